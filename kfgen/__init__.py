@@ -1,0 +1,30 @@
+"""Declare a target and its sensors; derive, run, tune and study tracking filters.
+
+Importing kfgen turns on JAX's 64-bit mode, unless JAX_ENABLE_X64 is set.
+"""
+
+import os as _os
+
+import jax as _jax
+
+from kfgen.dynamics.catalogue import Ballistic, ConstantAcceleration, ConstantVelocity, CoordinatedTurn, Polynomial, Singer
+from kfgen.dynamics.declaration import Dynamics
+from kfgen.filters.base import Filter
+from kfgen.filters.estimates import Estimates
+from kfgen.filters.fixed_gain import FixedGainFilter
+from kfgen.filters.gh import GHFilter, GHKFilter
+from kfgen.filters.kalman import ExtendedKalmanFilter, KalmanFilter
+from kfgen.filters.protocol import Status
+from kfgen.filters.steady import steady_state
+from kfgen.gaussian import Gaussian
+from kfgen.model import Model
+from kfgen.montecarlo.scenario import Scenario
+from kfgen.montecarlo.simulation import simulate
+from kfgen.montecarlo.study import monte_carlo
+from kfgen.params import Free
+from kfgen.sensors.catalogue import Position, Spherical
+from kfgen.sensors.declaration import Sensor
+from kfgen.tracks import Tracks
+
+if "JAX_ENABLE_X64" not in _os.environ:
+    _jax.config.update("jax_enable_x64", True)

@@ -1,0 +1,1 @@
+"""How targets move: the declaration, the catalogue, and F and Q derived from them."""

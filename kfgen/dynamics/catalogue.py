@@ -1,0 +1,249 @@
+"""The built-in motion models. Each is a `Dynamics` declaration like a user's own."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+
+from kfgen.dynamics.declaration import Dynamics, Initial
+from kfgen.formulas import bind
+from kfgen.linalg import safe_sqrt
+from kfgen.params import NONNEGATIVE, POSITIVE, REAL, Domain, check_one_or_each, checked_axes
+
+_DOMAINS = {"tau": POSITIVE, "beta": POSITIVE, "scale_height": POSITIVE, "gravity": REAL}
+_PER_AXIS = ("q", "sigma", "tau", "sigma_acceleration", "sigma_step")
+_SPEED, _HIGHER_DERIVATIVE = 1000.0, 100.0  # sigmas without a prior: m/s; m/s², m/s³ and so on
+
+
+def derivative_name(axis: str, order: int) -> str:
+    """x, vx, ax, jx, then d4x, d5x and so on."""
+    return (("", "v", "a", "j")[order] if order < 4 else f"d{order}") + axis
+
+
+def _chain(axes: str, degree: int) -> list[str]:
+    return [derivative_name(axis, order) for axis in checked_axes(axes) for order in range(degree + 1)]
+
+
+def _at_rest(axes: str, degree: int, speed: float = _SPEED) -> dict[str, tuple[float, float]]:
+    return {
+        derivative_name(axis, order): (0.0, speed if order == 1 else _HIGHER_DERIVATIVE)
+        for axis in axes
+        for order in range(1, degree + 1)
+    }
+
+
+def _by_axis(axes: str, order: int, value: Any) -> dict[str, Any]:
+    return {derivative_name(axis, order): value[i] if jnp.ndim(value) else value for i, axis in enumerate(axes)}
+
+
+def _kinematics(axes: str, degree: int, s: Any, p: Any, t: Any) -> dict[str, Any]:
+    return {
+        derivative_name(axis, order): s[derivative_name(axis, order + 1)]
+        for axis in axes
+        for order in range(degree)
+    }
+
+
+def _white(axes: str, order: int, last: str | None, q_last: str, s: Any, p: Any, t: Any) -> dict[str, Any]:
+    """Density `q` on each axis, and that named `q_last` on one more state."""
+    noise = _by_axis(axes, order, p.q) if "q" in p else {}
+    return {**noise, last: p[q_last]} if last and q_last in p else noise
+
+
+def _stepwise(axes: str, degree: int, s: Any, p: Any, dt: Any) -> Any:
+    if "sigma_acceleration" in p:
+        effect = jnp.array([dt ** (2 - k) / math.factorial(2 - k) if k < 3 else 0 for k in range(degree + 1)])
+        sigmas = _by_axis(axes, 0, p.sigma_acceleration).values()
+        return block_diag(*(jnp.outer(effect, effect) * sigma**2 for sigma in sigmas))
+    return _by_axis(axes, degree, p.sigma_step**2) if "sigma_step" in p else {}
+
+
+class _Catalogued(Dynamics):
+    """Checks the physical parameters before the formulas see them."""
+
+    def __init__(self, axes: str, params: Mapping[str, Any], **declaration: Any) -> None:
+        given = {name: value for name, value in params.items() if value is not None}
+        super(Dynamics, self).__init__(given, self._domains(given, frozenset()))
+        check_one_or_each(self, axes, *_PER_AXIS)
+        for name, value in self.params.items():
+            if name not in _PER_AXIS and value.ndim:
+                raise ValueError(f"{type(self).__name__}'s {name} has shape {value.shape}; give one number.")
+        super().__init__(params=given, **declaration)
+
+    def _domains(self, params: Mapping[str, Any], of_noise: frozenset[str]) -> Mapping[str, Domain]:
+        return {name: _DOMAINS.get(name, NONNEGATIVE) for name in params}
+
+    def _check_noise(self, name: str) -> None:
+        """The domains are enough."""
+
+
+class Polynomial(_Catalogued):
+    """Position and its derivatives up to `degree` on each axis: x, vx, ax, jx, d4x, ...
+
+    The process noise is at most one of these, each one number or one for each axis:
+
+    - `q`: the density of continuous white noise on the highest derivative's rate (m²/s³ at degree 1).
+    - `sigma_acceleration`: an acceleration, m/s², drawn anew and held over each step.
+    - `sigma_step`: a jump in the highest derivative at the end of each step.
+
+    Without a prior, velocities start at 0 ± 1000 m/s and higher derivatives at 0 ± 100;
+    `initial={"vx": (mean, sigma)}` changes that.
+    """
+
+    degree: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        axes: str,
+        degree: int,
+        *,
+        q: Any = None,
+        sigma_acceleration: Any = None,
+        sigma_step: Any = None,
+        initial: Initial | None = None,
+    ) -> None:
+        if not isinstance(degree, int | np.integer) or degree < 0:
+            raise ValueError(f"degree is {degree!r}; give a whole number, zero or more.")
+        params = {"q": q, "sigma_acceleration": sigma_acceleration, "sigma_step": sigma_step}
+        if sum(value is not None for value in params.values()) > 1:
+            raise ValueError("q, sigma_acceleration and sigma_step are alternatives; give only one.")
+        self.degree = degree = int(degree)
+        super().__init__(
+            axes,
+            params,
+            states=_chain(axes, degree),
+            drift=bind(_kinematics, axes, degree),
+            noise=bind(_white, axes, degree, None, ""),
+            step_noise=bind(_stepwise, axes, degree),
+            initial={**_at_rest(axes, degree), **(initial or {})},
+        )
+
+
+class ConstantVelocity(Polynomial):
+    """`Polynomial` of degree 1: states x, vx, ... with `q` in m²/s³ (0.01 ships, 10 airliners)."""
+
+    def __init__(
+        self, axes: str, *, q: Any = None, sigma_acceleration: Any = None, sigma_step: Any = None,
+        initial: Initial | None = None,
+    ) -> None:
+        super().__init__(axes, 1, q=q, sigma_acceleration=sigma_acceleration, sigma_step=sigma_step, initial=initial)
+
+
+class ConstantAcceleration(Polynomial):
+    """`Polynomial` of degree 2: states x, vx, ax, ... with `q` in m²/s⁵."""
+
+    def __init__(
+        self, axes: str, *, q: Any = None, sigma_acceleration: Any = None, sigma_step: Any = None,
+        initial: Initial | None = None,
+    ) -> None:
+        super().__init__(axes, 2, q=q, sigma_acceleration=sigma_acceleration, sigma_step=sigma_step, initial=initial)
+
+
+def _singer_drift(axes: str, s: Any, p: Any, t: Any) -> dict[str, Any]:
+    decay = {name: -s[name] / tau for name, tau in _by_axis(axes, 2, p.tau).items()}
+    return _kinematics(axes, 2, s, p, t) | decay
+
+
+def _singer_noise(axes: str, s: Any, p: Any, t: Any) -> dict[str, Any]:
+    return _by_axis(axes, 2, 2 * p.sigma**2 / p.tau)
+
+
+def _singer_spread(index: int, p: Any) -> Any:
+    return p.sigma[index] if jnp.ndim(p.sigma) else p.sigma
+
+
+class Singer(_Catalogued):
+    """An acceleration that wanders and forgets (Singer 1970): states x, vx, ax, ...
+
+    `sigma` is the rms acceleration, m/s², and `tau` its correlation time, s: 60 for a slow turn,
+    20 for evasion, 1 for turbulence. Each is one number or one for each axis. Without a prior,
+    velocities start at 0 ± 1000 m/s and accelerations at 0 ± `sigma`.
+    """
+
+    def __init__(self, axes: str, *, sigma: Any, tau: Any, initial: Initial | None = None) -> None:
+        stationary = {f"a{axis}": (0.0, bind(_singer_spread, i)) for i, axis in enumerate(checked_axes(axes))}
+        super().__init__(
+            axes,
+            {"sigma": sigma, "tau": tau},
+            states=_chain(axes, 2),
+            drift=bind(_singer_drift, axes),
+            noise=bind(_singer_noise, axes),
+            initial={**_at_rest(axes, 1), **stationary, **(initial or {})},
+        )
+
+
+def _turn_drift(axes: str, s: Any, p: Any, t: Any) -> dict[str, Any]:
+    return _kinematics(axes, 1, s, p, t) | {"vx": -s.turn_rate * s.vy, "vy": s.turn_rate * s.vx}
+
+
+class CoordinatedTurn(_Catalogued):
+    """A level turn at constant speed: states x, vx, y, vy, (z, vz), turn_rate.
+
+    `turn_rate`, rad/s, is positive anticlockwise seen from above. `q`, m²/s³, is the noise density
+    on the velocities, and `q_turn`, rad²/s³, on the turn rate. Without a prior, velocities start
+    at 0 ± 300 m/s and the turn rate at 0 ± 0.1 rad/s.
+    """
+
+    def __init__(self, axes: str, *, q: Any = None, q_turn: Any = None, initial: Initial | None = None) -> None:
+        if axes not in ("xy", "xyz"):
+            raise ValueError(f"axes is {axes!r}, but a horizontal turn needs 'xy' or 'xyz'.")
+        super().__init__(
+            axes,
+            {"q": q, "q_turn": q_turn},
+            states=[*_chain(axes, 1), "turn_rate"],
+            drift=bind(_turn_drift, axes),
+            noise=bind(_white, axes, 1, "turn_rate", "q_turn"),
+            initial={**_at_rest(axes, 1, 300.0), "turn_rate": (0.0, 0.1), **(initial or {})},
+        )
+
+
+def _ballistic_drift(axes: str, s: Any, p: Any, t: Any) -> dict[str, Any]:
+    velocity = {f"v{axis}": s[f"v{axis}"] for axis in axes}
+    speed = safe_sqrt(sum(v * v for v in velocity.values()))
+    thinning = -s.z / p.scale_height
+    per_beta = jnp.exp(thinning - s.log_beta) if "log_beta" in s else jnp.exp(thinning) / p.beta
+    braking = 0.5 * p.density * per_beta * speed
+    rates = _kinematics(axes, 1, s, p, t) | {name: -braking * v for name, v in velocity.items()}
+    return rates | {"vz": rates["vz"] - p.gravity}
+
+
+def _log_beta(p: Any) -> Any:
+    return jnp.log(p.beta)
+
+
+class Ballistic(_Catalogued):
+    """Gravity and drag over a flat earth with an exponential atmosphere (Brookner 1998, 16.3).
+
+    `beta` is mass over drag area, kg/m²: 500 for a shell, 5,000 for a re-entry vehicle. `q`, m²/s³,
+    is the noise density on the velocities. `density`, kg/m³, holds at z = 0 and falls by e every
+    `scale_height` metres. With `q_drag`, 1/s, a last state `log_beta` is estimated; without a prior
+    it starts at log(beta) ± 1, and velocities start at 0 ± 3000 m/s.
+    """
+
+    def __init__(
+        self,
+        axes: str,
+        *,
+        beta: Any,
+        q: Any = None,
+        q_drag: Any = None,
+        gravity: Any = 9.80665,
+        density: Any = 1.225,
+        scale_height: Any = 8500.0,
+        initial: Initial | None = None,
+    ) -> None:
+        if "z" not in checked_axes(axes):
+            raise ValueError(f"axes is {axes!r}, but gravity acts along z; use 'z', 'xz' or 'xyz'.")
+        drag = {} if q_drag is None else {"log_beta": (_log_beta, 1.0)}
+        super().__init__(
+            axes,
+            {"beta": beta, "q": q, "q_drag": q_drag, "gravity": gravity, "density": density, "scale_height": scale_height},
+            states=[*_chain(axes, 1), *drag],
+            drift=bind(_ballistic_drift, axes),
+            noise=bind(_white, axes, 1, "log_beta", "q_drag"),
+            initial={**_at_rest(axes, 1, 3000.0), **drag, **(initial or {})},
+        )

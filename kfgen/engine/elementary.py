@@ -1,0 +1,113 @@
+"""exp, log, sin, cos and atan2 without branches, so that they run on whole vectors.
+
+Each is good to a few units in the last place; sin and cos for arguments up to 1e12 in float64
+and 1e5 in float32.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from kfgen.engine.graph import Node
+
+_LN2 = Fraction("0.693147180559945309417232121458176568075500134360255")
+_HALF_PI = Fraction("1.570796326794896619231321691639751442098584699687553")
+_TAN_EIGHTH_TURN = math.tan(math.pi / 8)
+
+
+def _terms(x: Node, single: int, double: int) -> int:
+    return double if x.dtype.itemsize == 8 else single
+
+
+def _bits(x: Node) -> Node:
+    return x.astype(f"i{x.dtype.itemsize}", "bitcast")
+
+
+def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
+    """Estrin's scheme, whose chain of dependent operations is shorter than Horner's."""
+    terms = [x.like(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
+def _reduce(x: Node, period: Fraction, pieces: int) -> tuple[Node, Node]:
+    """The nearest multiple of the period, and what is left of x, with no cancellation."""
+    count = (x * float(1 / period)).apply("rint")
+    for _ in range(pieces):
+        piece = float(x.dtype.type(float(period)))
+        x, period = count.apply("fma", -piece, x), period - Fraction(piece)
+    return count, x
+
+
+def _exp(x: Node) -> Node:
+    info = np.finfo(x.dtype)
+    limit = 1.1 * math.log(info.max)
+    x = (x > limit).where(x.like(limit), (x < -limit).where(x.like(-limit), x))
+    count, rest = _reduce(x, _LN2, 2)
+    tail = _polynomial(rest, [1 / math.factorial(k) for k in range(2, _terms(x, 8, 14))])
+    result = rest * rest * tail + rest + 1
+    half = (count * 0.5).apply("floor")
+    for power in (half, count - half):  # in two factors, since 2**count alone may overflow
+        exponent = power.astype(np.int32).astype(_bits(x).dtype) + (info.maxexp - 1)
+        result *= exponent.apply("shl", info.nmant).astype(x.dtype, "bitcast")
+    return result
+
+
+def _log(x: Node) -> Node:
+    info = np.finfo(x.dtype)
+    lowest = _bits(x.like(math.sqrt(0.5)))
+    shifted = _bits(x) + (_bits(x.like(1)) - lowest)
+    exponent = (shifted.apply("lshr", info.nmant).astype(np.int32) - (info.maxexp - 1)).astype(x.dtype)
+    excess = ((shifted & (1 << info.nmant) - 1) + lowest).astype(x.dtype, "bitcast") - 1
+    s = excess.apply("div", excess + 2)
+    tail = s * s * _polynomial(s * s, [2 / (2 * k + 1) for k in range(1, _terms(x, 5, 11))])
+    result = exponent * float(_LN2) + (excess - s * (excess - tail))
+    special = x.apply("eq", 0).where(x.like(-np.inf), (x > 0).where(x, np.nan))
+    return ((x > 0) & (x < np.inf)).where(result, special)
+
+
+def _sine(x: Node, quarter_turns: int) -> Node:
+    count, rest = _reduce(x, _HALF_PI, 3)
+    z, orders = rest * rest, range(1, _terms(x, 6, 9))
+    sine = rest + rest * z * _polynomial(z, [(-1) ** k / math.factorial(2 * k + 1) for k in orders])
+    cosine = z * _polynomial(z, [(-1) ** k / math.factorial(2 * k) for k in orders]) + 1
+    # Adding this number leaves the count in the low bits of the significand.
+    quadrant = _bits(count + 1.5 * 2.0 ** np.finfo(x.dtype).nmant) + quarter_turns
+    value = (quadrant & 1).apply("eq", 0).where(sine, cosine)
+    return (quadrant & 2).apply("eq", 0).where(value, -value)
+
+
+@cache
+def _arctangent_series(terms: int) -> Any:
+    """(atan(t)/t - 1)/t² in powers of t², economised from its Taylor series."""
+    taylor = Polynomial([(-1) ** k / (2 * k + 1) for k in range(1, 30)])
+    chebyshev = taylor.convert(kind=Chebyshev, domain=[0, _TAN_EIGHTH_TURN**2])
+    return chebyshev.truncate(terms).convert(kind=Polynomial).coef
+
+
+def _atan2(y: Node, x: Node) -> Node:
+    steep, diagonal = abs(y) > abs(x), abs(y).apply("eq", abs(x))
+    small, large = steep.where(abs(x), abs(y)), steep.where(abs(y), abs(x))
+    wide = (small > large * _TAN_EIGHTH_TURN) | small.apply("eq", np.inf)
+    t = wide.where(small - large, small).apply("div", wide.where(small + large, large))
+    t = diagonal.where(t.like(0), t)
+    angle = t + t * (t * t) * _polynomial(t * t, _arctangent_series(_terms(x, 5, 11)))
+    angle += wide.where(t.like(math.pi / 4), 0)
+    angle = steep.where(t.like(math.pi / 2) - angle, angle)
+    return (_bits(x) < 0).where(t.like(math.pi) - angle, angle).apply("copysign", y)
+
+
+EXPANSIONS: dict[str, Callable[..., Node]] = {
+    "exp": _exp,
+    "log": _log,
+    "sin": lambda x: _sine(x, 0),
+    "cos": lambda x: _sine(x, 1),
+    "atan2": _atan2,
+}

@@ -1,0 +1,124 @@
+"""LLVM's spelling of the graph's arithmetic, on vectors of one track a lane."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kfgen.engine.graph import BOOL, COMPARISONS, Node
+from kfgen.engine.primitives import LIBM
+
+_INTRINSICS = {
+    "abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "rint": "rint",
+    "round": "round", "fma": "fma", "copysign": "copysign",
+}  # fmt: skip
+_FLOAT_TESTS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+
+
+def scalar_type(dtype: np.dtype[Any], stored: bool = False) -> str:
+    """A boolean is a bit in a register and a byte in memory."""
+    if dtype.kind == "f":
+        return "double" if dtype.itemsize == 8 else "float"
+    return "i1" if dtype == BOOL and not stored else f"i{8 * dtype.itemsize}"
+
+
+def _conversion(source: np.dtype[Any], target: np.dtype[Any]) -> str:
+    signed = "s" if "i" in (source.kind, target.kind) else "u"
+    if source.kind == "f" and target.kind == "f":
+        return "fpext" if target.itemsize > source.itemsize else "fptrunc"
+    if source.kind == "f":
+        return f"fpto{signed}i"
+    if target.kind == "f":
+        return f"{signed}itofp"
+    if source == BOOL or target.itemsize > source.itemsize:
+        return "sext" if source.kind == "i" else "zext"
+    return "trunc" if target.itemsize < source.itemsize else "bitcast"
+
+
+class Assembler:
+    """Collects the lines of one function's body, and the declarations that they need."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+
+    def emit(self, instruction: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def type(self, dtype: np.dtype[Any], stored: bool = False) -> str:
+        return f"<{self.lanes} x {scalar_type(dtype, stored)}>"
+
+    def constant(self, node: Node) -> str:
+        if node.dtype.kind == "f":
+            text = f"0x{int(np.float64(node.attribute).view(np.uint64)):016X}"
+        else:
+            text = str(int(node.attribute))
+        return f"splat ({scalar_type(node.dtype)} {text})"
+
+    def load(self, pointer: str, dtype: np.dtype[Any], shared: bool) -> str:
+        """A value for each lane, or with `shared`, one value for all lanes."""
+        vector, scalar = self.type(dtype, stored=True), scalar_type(dtype, stored=True)
+        if shared:
+            single = self.emit(f"load <1 x {scalar}>, ptr {pointer}, align 1")
+            value = self.emit(
+                f"shufflevector <1 x {scalar}> {single}, <1 x {scalar}> poison, "
+                f"<{self.lanes} x i32> zeroinitializer"
+            )
+        else:
+            value = self.emit(f"load {vector}, ptr {pointer}, align 1")
+        return self.emit(f"icmp ne {vector} {value}, zeroinitializer") if dtype == BOOL else value
+
+    def store(self, pointer: str, dtype: np.dtype[Any], value: str) -> None:
+        vector = self.type(dtype, stored=True)
+        if dtype == BOOL:
+            value = self.emit(f"zext {self.type(dtype)} {value} to {vector}")
+        self.lines.append(f"store {vector} {value}, ptr {pointer}, align 1")
+
+    def any_lane(self, mask: str) -> str:
+        bits = self.emit(f"bitcast {self.type(BOOL)} {mask} to i{self.lanes}")
+        return self.emit(f"icmp ne i{self.lanes} {bits}, 0")
+
+    def operation(self, node: Node, operands: Sequence[str]) -> str:
+        op, source = node.op, node.args[0].dtype
+        result, first = self.type(node.dtype), f"{self.type(source)} {operands[0]}"
+        typed = ", ".join(f"{self.type(a.dtype)} {name}" for a, name in zip(node.args, operands, strict=True))
+        plain = ", ".join([first, *operands[1:]])
+        sign = "s" if source.kind == "i" else "u"
+        if op == "select":
+            return self.emit(f"select {typed}")
+        if op == "bitcast":
+            return self.emit(f"bitcast {first} to {result}")
+        if op == "convert":
+            value = self.emit(f"{_conversion(source, node.dtype)} {first} to {result}")
+            return self.emit(f"freeze {result} {value}")  # a float out of range gives poison
+        if op in COMPARISONS:
+            if source.kind == "f":
+                return self.emit(f"fcmp {_FLOAT_TESTS[op]} {plain}")
+            return self.emit(f"icmp {'' if op in ('eq', 'ne') else sign}{op} {plain}")
+        if op in _INTRINSICS:
+            name = f"llvm.{_INTRINSICS[op]}.v{self.lanes}f{8 * source.itemsize}"
+            self.declarations.add(f"declare {result} @{name}({', '.join([result] * len(operands))})")
+            return self.emit(f"call {result} @{name}({typed})")
+        if op in LIBM:
+            return self._lane_by_lane(node, operands)
+        if source.kind == "f":
+            return self.emit(f"f{op} contract {plain}")
+        if op == "neg":
+            return self.emit(f"sub {result} zeroinitializer, {operands[0]}")
+        if op == "not":
+            return self.emit(f"xor {first}, splat ({scalar_type(source)} -1)")
+        return self.emit(f"{sign if op in ('div', 'rem') else ''}{op} {plain}")
+
+    def _lane_by_lane(self, node: Node, operands: Sequence[str]) -> str:
+        vector, scalar = self.type(node.dtype), scalar_type(node.dtype)
+        name = node.op + ("f" if scalar == "float" else "")
+        self.declarations.add(f"declare {scalar} @{name}({', '.join([scalar] * len(operands))})")
+        result = "poison"
+        for lane in range(self.lanes):
+            values = [self.emit(f"extractelement {vector} {x}, i32 {lane}") for x in operands]
+            value = self.emit(f"call {scalar} @{name}({', '.join(f'{scalar} {x}' for x in values)})")
+            result = self.emit(f"insertelement {vector} {result}, {scalar} {value}, i32 {lane}")
+        return result

@@ -1,0 +1,206 @@
+"""JAX's arithmetic primitives as rules on NumPy arrays of scalar nodes.
+
+A rule takes the equation and its operands, and gives the result (a list, if there are several).
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from kfgen.engine.graph import BOOL, Node, Unsupported
+
+Nodes = np.ndarray[Any, Any]
+Rule = Callable[..., Any]
+
+# Operations that every target takes from the C maths library, under these names.
+LIBM = (
+    "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan2", "sinh", "cosh", "tanh", "asinh",
+    "acosh", "atanh", "exp2", "expm1", "log1p", "pow", "cbrt", "erf", "erfc", "nextafter",
+)  # fmt: skip
+
+
+def each(function: Callable[..., Node], *arrays: Any) -> Nodes:
+    """Apply a function of nodes elementwise, with broadcasting."""
+    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
+
+
+def _divide(a: Node, b: Node) -> Node:
+    if a.dtype.kind == "f":
+        return a * b.like(1).apply("div", b)  # all quotients of one divisor share its reciprocal
+    return b.apply("eq", 0).where(a.like(np.int8(-1).astype(a.dtype)), a.apply("div", _divisor(b)))
+
+
+def _divisor(b: Node) -> Node:
+    """A processor traps on an integer division by zero; XLA gives a value."""
+    return b.apply("eq", 0).where(b.like(1), b)
+
+
+def _remainder(a: Node, b: Node) -> Node:
+    if a.dtype.kind == "f":
+        return a.apply("rem", b)
+    return b.apply("eq", 0).where(a, a.apply("rem", _divisor(b)))
+
+
+def _extreme(largest: bool, a: Node, b: Node) -> Node:
+    if a.dtype == BOOL:
+        return a | b if largest else a & b
+    a, b = (b, a) if b.op == "const" else (a, b)
+    keep = a > b if largest else a < b
+    return (keep | a.apply("ne", a) if a.dtype.kind == "f" else keep).where(a, b)
+
+
+maximum, minimum = partial(_extreme, True), partial(_extreme, False)
+
+
+def _shift(op: str, a: Node, b: Node) -> Node:
+    inside = b.astype(f"u{b.dtype.itemsize}", "bitcast") < 8 * a.dtype.itemsize
+    return inside.where(a.apply(op, inside.where(b, 0)), 0)
+
+
+def _power(x: Node, exponent: int) -> Node:
+    if exponent < 0:
+        return _power(_divide(x.like(1), x), -exponent)
+    if exponent < 2:
+        return x if exponent else x.like(1)
+    half = _power(x, exponent // 2)
+    return half * half * x if exponent % 2 else half * half
+
+
+def _pow(x: Node, y: Node) -> Node:
+    y = y.astype(x.dtype)
+    if y.op == "const" and float(y.attribute).is_integer() and abs(y.attribute) <= 16:
+        return _power(x, int(y.attribute))
+    return x.apply("pow", y)
+
+
+def select(which: Node, *cases: Node) -> Node:
+    if which.dtype == BOOL:
+        return which.where(cases[1], cases[0])
+    chosen = cases[0]
+    for number, case in enumerate(cases[1:], 1):
+        chosen = which.apply("eq", number).where(case, chosen)
+    return chosen
+
+
+def _direct(op: str, a: Node, *others: Node) -> Node:
+    return a.graph.apply(op, a, *others)
+
+
+_SCALAR: dict[str, Callable[..., Node]] = {
+    **{
+        op: partial(_direct, op)
+        for op in (*LIBM, "add", "sub", "mul", "neg", "sqrt", "floor", "ceil")
+        + ("lt", "le", "eq", "ne", "and", "or", "xor", "not")
+    },
+    "add_any": partial(_direct, "add"),
+    "abs": lambda x: abs(x) if x.dtype.kind == "f" else (x < 0).where(-x, x),
+    "div": _divide,
+    "rem": _remainder,
+    "pow": _pow,
+    "max": maximum,
+    "min": minimum,
+    "gt": lambda a, b: b < a,
+    "ge": lambda a, b: b.apply("le", a),
+    "clamp": lambda low, x, high: minimum(maximum(x, low), high),
+    "sign": lambda x: (x > 0).where(x.like(1), (x < 0).where(-x.like(1), x)),
+    "square": lambda x: x * x,
+    "rsqrt": lambda x: _divide(x.like(1), x.apply("sqrt")),
+    "logistic": lambda x: _divide(x.like(1), (-x).apply("exp") + 1),
+    "atan": lambda x: x.apply("atan2", 1),
+    "is_finite": lambda x: abs(x) < np.inf,
+    "shift_left": partial(_shift, "shl"),
+    "shift_right_logical": partial(_shift, "lshr"),
+    "select_n": select,
+}
+
+
+def _elementwise(function: Callable[..., Node], equation: Any, *operands: Nodes) -> Nodes:
+    return each(function, *operands)
+
+
+def _round(equation: Any, x: Nodes) -> Nodes:
+    to_even = equation.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN
+    return each(lambda node: node.apply("rint" if to_even else "round"), x)
+
+
+def _cast(op: str, equation: Any, x: Nodes) -> Nodes:
+    source, target = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+    if op == "bitcast" and source.itemsize != target.itemsize:
+        raise Unsupported("it reinterprets bits at another width")
+    return each(lambda node: node.astype(target, op), x)
+
+
+def _rows(x: Nodes, axes: tuple[int, ...]) -> Nodes:
+    """One row for each element of a reduction's result."""
+    kept = [axis for axis in range(x.ndim) if axis not in axes]
+    return x.transpose(*kept, *axes).reshape(-1, int(np.prod([x.shape[axis] for axis in axes])))
+
+
+def _array(nodes: list[Node], equation: Any) -> Nodes:
+    return np.array(nodes, dtype=object).reshape(equation.outvars[0].aval.shape)
+
+
+def _reduction(name: str, equation: Any, x: Nodes) -> Nodes:
+    return _array([reduce(_SCALAR[name], row) for row in _rows(x, equation.params["axes"])], equation)
+
+
+def _arg_extreme(largest: bool, equation: Any, x: Nodes) -> Nodes:
+    def position(row: Nodes) -> Node:
+        best = row[0]
+        index = best.graph.constant(0, equation.outvars[0].aval.dtype)
+        for number, node in enumerate(row[1:], 1):
+            better = node > best if largest else node < best
+            better |= node.apply("ne", node) & best.apply("eq", best)
+            best, index = better.where(node, best), better.where(index.like(number), index)
+        return index
+
+    return _array([position(row) for row in _rows(x, equation.params["axes"])], equation)
+
+
+def _cumulative(name: str, equation: Any, x: Nodes) -> Nodes:
+    axis = equation.params["axis"]
+    flip = (axis,) if equation.params["reverse"] else ()
+    return np.flip(np.frompyfunc(_SCALAR[name], 2, 1).accumulate(np.flip(x, flip), axis), flip)
+
+
+def _dot_general(equation: Any, left: Nodes, right: Nodes) -> Nodes:
+    (left_sum, right_sum), (left_batch, right_batch) = equation.params["dimension_numbers"]
+    dtype = equation.outvars[0].aval.dtype
+    zero = left.flat[0].graph.constant(0, dtype)
+
+    def sparse(x: Nodes, batch: tuple[int, ...], summed: tuple[int, ...]) -> list[list[Any]]:
+        free = [axis for axis in range(x.ndim) if axis not in (*batch, *summed)]
+        sizes = [int(np.prod([x.shape[axis] for axis in axes])) for axes in (batch, free, summed)]
+        return [
+            [{k: v.astype(dtype) for k, v in enumerate(row) if not v.equals(0)} for row in block]
+            for block in x.transpose(*batch, *free, *summed).reshape(sizes)
+        ]
+
+    blocks = zip(sparse(left, left_batch, left_sum), sparse(right, right_batch, right_sum), strict=True)
+    products = [
+        sum((value * column[k] for k, value in row.items() if k in column), zero)
+        for rows, columns in blocks
+        for row in rows
+        for column in columns
+    ]
+    return _array(products, equation)
+
+
+RULES: dict[str, Rule] = {
+    **{name: partial(_elementwise, function) for name, function in _SCALAR.items()},
+    **{f"reduce_{name}": partial(_reduction, name) for name in ("max", "min", "and", "or", "xor")},
+    "reduce_sum": partial(_reduction, "add"),
+    "reduce_prod": partial(_reduction, "mul"),
+    "cumsum": partial(_cumulative, "add"),
+    "cumprod": partial(_cumulative, "mul"),
+    "argmax": partial(_arg_extreme, True),
+    "argmin": partial(_arg_extreme, False),
+    "round": _round,
+    "integer_pow": lambda equation, x: each(lambda node: _power(node, equation.params["y"]), x),
+    "convert_element_type": partial(_cast, "convert"),
+    "bitcast_convert_type": partial(_cast, "bitcast"),
+    "dot_general": _dot_general,
+}

@@ -1,0 +1,58 @@
+"""Counter-based random numbers in integer arithmetic, so every back end gives the same stream.
+
+The generator is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011).
+"""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+@jax.jit
+def threefry(key: jax.Array, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two random words for each pair of counter words; all uint32, and `key` has shape (2,)."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
+    a, b = first + schedule[0], second + schedule[1]
+    for number in range(20):
+        turn = _ROTATIONS[number % 8]
+        a += b
+        b = (b << turn | b >> 32 - turn) ^ a
+        if number % 4 == 3:
+            injection = number // 4 + 1
+            a, b = a + schedule[injection % 3], b + (schedule[(injection + 1) % 3] + injection)
+    return a, b
+
+
+def key_from_seed(seed: int) -> np.ndarray[Any, Any]:
+    if not hasattr(seed, "__index__") or not 0 <= operator.index(seed) < 2**64:
+        raise ValueError(f"seed is {seed!r}; give a whole number from 0 to 2**64 - 1.")
+    return np.array(divmod(operator.index(seed), 2**32), np.uint32)
+
+
+def fold(key: jax.Array, number: Any) -> jax.Array:
+    """An independent key for each number, such as a run's."""
+    return jnp.stack(threefry(key, jnp.asarray(number, jnp.uint32), jnp.uint32(0xFFFFFFFF)))
+
+
+def _unit_pairs(key: jax.Array, counter: Any, stream: int, size: int, dtype: Any) -> list[jax.Array]:
+    blocks = np.arange((size + 1) // 2, dtype=np.uint32) + np.uint32(stream << 16)
+    words = threefry(key, jnp.broadcast_to(jnp.asarray(counter, jnp.uint32), blocks.shape), blocks)
+    return [(word.astype(dtype) + 0.5) * 2.0**-32 for word in words]
+
+
+def uniform(key: jax.Array, counter: Any, stream: int, size: int, dtype: Any) -> jax.Array:
+    """`size` numbers in (0, 1], fixed by the key, a counter (a step) and a stream (a purpose)."""
+    return jnp.stack(_unit_pairs(key, counter, stream, size, dtype), -1).ravel()[:size]
+
+
+def normal(key: jax.Array, counter: Any, stream: int, size: int, dtype: Any) -> jax.Array:
+    """As `uniform`, but standard normal, by Box and Muller's method. The tails end at 6.76."""
+    first, second = _unit_pairs(key, counter, stream, size, dtype)
+    radius, angle = jnp.sqrt(-2 * jnp.log(first)), 2 * np.pi * second
+    return jnp.stack([radius * jnp.cos(angle), radius * jnp.sin(angle)], -1).ravel()[:size]

@@ -1,0 +1,304 @@
+"""Wraps a kernel's procedures as a threaded XLA FFI handler, compiles it and registers it.
+
+The handler's buffers are: the operands, then (tracks, workers) as int32; the results, then the
+table and the workers' scratch memory. Workers take fixed shares of the tiles, so sums repeat exactly.
+"""
+
+import ctypes
+import hashlib
+import os
+import re
+import threading
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import llvmlite.binding as llvm
+import numpy as np
+
+from kfgen.engine.instructions import Assembler, scalar_type
+
+_HAS_THREADS = os.name == "posix"
+_ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
+_compiled: dict[str, Any] = {}  # XLA may call a handler at any later time, so none is ever freed
+_lock = threading.Lock()
+
+
+class Transfer(NamedTuple):
+    """Moves `size` values a track between a buffer and the scratch memory at `offset`.
+
+    `kind` is "pack" (in), "unpack" (out) or "accumulate" (out, summed over tracks lane by lane).
+    """
+
+    kind: str
+    buffer: int
+    dtype: np.dtype[Any]
+    size: int
+    offset: int
+
+
+def cores() -> int:
+    if not _HAS_THREADS:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def vector_bytes() -> int:
+    features = llvm.get_host_cpu_features()
+    return 64 if features.get("avx512f") else 32
+
+
+def _mover(kind: str, scalar: str, lanes: int) -> str:
+    """Lanes past the last track repeat it, so they compute and write nothing new."""
+    vector = f"<{lanes} x {scalar}>"
+    entry, body = [], [f"%cell = getelementptr {vector}, ptr %scratch, i64 %i"]
+    if kind == "accumulate":
+        numbers = ", ".join(f"i64 {lane}" for lane in range(lanes))
+        entry = [
+            "%left = sub i64 %last, %first",
+            f"%one = insertelement <{lanes} x i64> poison, i64 %left, i32 0",
+            f"%all = shufflevector <{lanes} x i64> %one, <{lanes} x i64> poison, <{lanes} x i32> zeroinitializer",
+            f"%real = icmp sle <{lanes} x i64> <{numbers}>, %all",
+            "%share = mul i64 %worker, %size",
+            f"%sums = getelementptr {vector}, ptr %buffer, i64 %share",
+        ]
+        body += [
+            f"%sum = getelementptr {vector}, ptr %sums, i64 %i",
+            f"%stale = load {vector}, ptr %sum, align 1",
+            f"%old = select i1 %fresh, {vector} zeroinitializer, {vector} %stale",
+            f"%value = load {vector}, ptr %cell, align 1",
+            f"%term = select <{lanes} x i1> %real, {vector} %value, {vector} zeroinitializer",
+            f"%new = {'add' if scalar[0] == 'i' else 'fadd'} {vector} %old, %term",
+            f"store {vector} %new, ptr %sum, align 1",
+        ]
+    else:
+        for lane in range(lanes):
+            entry += [
+                f"%wanted{lane} = add i64 %first, {lane}",
+                f"%track{lane} = call i64 @llvm.smin.i64(i64 %wanted{lane}, i64 %last)",
+                f"%start{lane} = mul i64 %track{lane}, %size",
+                f"%base{lane} = getelementptr {scalar}, ptr %buffer, i64 %start{lane}",
+            ]
+            ends = (f"%far{lane}", f"%near{lane}")
+            source, target = ends if kind == "pack" else ends[::-1]
+            body += [
+                f"%far{lane} = getelementptr {scalar}, ptr %base{lane}, i64 %i",
+                f"%near{lane} = getelementptr {scalar}, ptr %cell, i64 {lane}",
+                f"%value{lane} = load {scalar}, ptr {source}",
+                f"store {scalar} %value{lane}, ptr {target}",
+            ]
+    return "\n".join([
+        f"define internal void @{kind}.{scalar}(ptr %buffer, ptr %scratch, i64 %size, i64 %first,",
+        f"  i64 %last, i64 %worker, i1 %fresh) {_ATTRIBUTES} {{",
+        "entry:", *entry, "br label %body",
+        "body:", "%i = phi i64 [0, %entry], [%next, %body]", *body,
+        "%next = add i64 %i, 1", "%more = icmp ult i64 %next, %size",
+        "br i1 %more, label %body, label %end", "end:", "ret void", "}",
+    ])  # fmt: skip
+
+
+def _buffer(name: str, number: int) -> str:
+    return f"{name}.at = getelementptr ptr, ptr %buffers, i64 {number}\n{name} = load ptr, ptr {name}.at"
+
+
+def _function(name: str, body: Assembler, operands: int) -> str:
+    return "\n".join([
+        f"define internal void @{name}(ptr %buffers, ptr noalias %table, ptr noalias %scratch) {_ATTRIBUTES} {{",
+        "entry:", *(_buffer(f"%operand{number}", number) for number in range(operands)),
+        *body.lines, "ret void", "}",
+    ])  # fmt: skip
+
+
+def _worker(transfers: Sequence[Transfer], lanes: int, operands: int, results: int, scratch_size: int) -> str:
+    def calls(inward: bool) -> str:
+        return "\n".join(
+            f"{_buffer(f'%buffer{buffer}', buffer + (buffer >= operands))}\n"
+            f"%place{buffer} = getelementptr i8, ptr %scratch, i64 {offset}\n"
+            f"call void @{kind}.{scalar_type(dtype, stored=True)}(ptr %buffer{buffer}, ptr %place{buffer}, "
+            f"i64 {size}, i64 %first, i64 %last, i64 %worker, i1 %fresh)"
+            for kind, buffer, dtype, size, offset in transfers
+            if size and (kind == "pack") == inward
+        )
+
+    return f"""
+define internal ptr @work(ptr %job) nounwind {{
+entry:
+  %buffers = load ptr, ptr %job
+  %worker.at = getelementptr %Job, ptr %job, i32 0, i32 1
+  %worker = load i64, ptr %worker.at
+  {_buffer("%sizes", operands)}
+  {_buffer("%table", operands + results + 1)}
+  {_buffer("%scratches", operands + results + 2)}
+  %scratch = getelementptr [{scratch_size} x i8], ptr %scratches, i64 %worker
+  %pair = load <2 x i32>, ptr %sizes, align 4
+  %wide = zext <2 x i32> %pair to <2 x i64>
+  %tracks = extractelement <2 x i64> %wide, i32 0
+  %workers = extractelement <2 x i64> %wide, i32 1
+  %last = sub i64 %tracks, 1
+  %padded = add i64 %last, {lanes}
+  %tiles = udiv i64 %padded, {lanes}
+  %low = mul i64 %tiles, %worker
+  %high = add i64 %low, %tiles
+  %begin = udiv i64 %low, %workers
+  %stop = udiv i64 %high, %workers
+  br label %body
+body:
+  %tile = phi i64 [%begin, %entry], [%next, %body]
+  %first = mul i64 %tile, {lanes}
+  %fresh = icmp eq i64 %tile, %begin
+  {calls(inward=True)}
+  call void @tile(ptr %buffers, ptr %table, ptr %scratch)
+  {calls(inward=False)}
+  %next = add i64 %tile, 1
+  %more = icmp ult i64 %next, %stop
+  br i1 %more, label %body, label %end
+end:
+  ret ptr null
+}}"""
+
+
+# Runs workers 0 to %worker. Each starts a thread for the rest, or does their share if it cannot.
+_THREADED = """
+declare i32 @pthread_create(ptr, ptr, ptr, ptr)
+declare i32 @pthread_join(ptr, ptr)
+define internal ptr @spread(ptr %job) nounwind {
+entry:
+  %rest = alloca %Job
+  %thread = alloca ptr
+  %mine = load %Job, ptr %job
+  %worker = extractvalue %Job %mine, 1
+  %alone = icmp eq i64 %worker, 0
+  br i1 %alone, label %work, label %start
+start:
+  %lower = sub i64 %worker, 1
+  %theirs = insertvalue %Job %mine, i64 %lower, 1
+  store %Job %theirs, ptr %rest
+  %error = call i32 @pthread_create(ptr %thread, ptr null, ptr @spread, ptr %rest)
+  %started = icmp eq i32 %error, 0
+  br i1 %started, label %join, label %serial
+join:
+  call ptr @work(ptr %job)
+  %handle = load ptr, ptr %thread
+  call i32 @pthread_join(ptr %handle, ptr null)
+  ret ptr null
+serial:
+  call ptr @spread(ptr %rest)
+  br label %work
+work:
+  call ptr @work(ptr %job)
+  ret ptr null
+}"""
+
+
+@cache
+def _api_version() -> list[str]:
+    header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text(encoding="utf-8")
+    return re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)
+
+
+def _handler(operands: int, results: int) -> str:
+    """The structures are those of XLA's c_api.h, cut after the last field that is used."""
+    major, minor = _api_version()
+    sources = [("%args", i) for i in range(operands + 1)] + [("%rets", i) for i in range(results + 2)]
+    collect = "\n".join(
+        f"%slot{n} = getelementptr ptr, ptr {side}, i64 {i}\n%buffer{n} = load ptr, ptr %slot{n}\n"
+        f"%field{n} = getelementptr %Buffer, ptr %buffer{n}, i32 0, i32 3\n%data{n} = load ptr, ptr %field{n}\n"
+        f"%own{n} = getelementptr ptr, ptr %buffers, i64 {n}\nstore ptr %data{n}, ptr %own{n}"
+        for n, (side, i) in enumerate(sources)
+    )
+    return f"""
+define ptr @handler(ptr %pointer) nounwind {{
+entry:
+  %buffers = alloca [{len(sources)} x ptr]
+  %job = alloca %Job
+  %frame = load %Frame, ptr %pointer
+  %extension = extractvalue %Frame %frame, 1
+  %plain = icmp eq ptr %extension, null
+  br i1 %plain, label %run, label %extended
+extended:
+  %kind.at = getelementptr %Extension, ptr %extension, i32 0, i32 1
+  %kind = load i32, ptr %kind.at
+  %query = icmp eq i32 %kind, 1
+  br i1 %query, label %describe, label %run
+describe:
+  %metadata.at = getelementptr %Extension, ptr %extension, i32 0, i32 3
+  %metadata = load ptr, ptr %metadata.at
+  %answer = getelementptr %Metadata, ptr %metadata, i32 0, i32 1
+  store %Version {{i64 24, ptr null, i32 {major}, i32 {minor}}}, ptr %answer
+  %traits = getelementptr %Metadata, ptr %metadata, i32 0, i32 2
+  store i32 0, ptr %traits
+  ret ptr null
+run:
+  %args = extractvalue %Frame %frame, 5, 4
+  %rets = extractvalue %Frame %frame, 6, 4
+  {collect}
+  call void @prepare(ptr %buffers, ptr %data{operands + results + 1}, ptr null)
+  %workers.at = getelementptr i32, ptr %data{operands}, i64 1
+  %workers = load i32, ptr %workers.at
+  %count = zext i32 %workers to i64
+  %top = sub i64 %count, 1
+  %half = insertvalue %Job poison, ptr %buffers, 0
+  %whole = insertvalue %Job %half, i64 %top, 1
+  store %Job %whole, ptr %job
+  call ptr @{"spread" if _HAS_THREADS else "work"}(ptr %job)
+  ret ptr null
+}}"""
+
+
+_PREAMBLE = """
+%Job = type {ptr, i64}
+%Buffer = type {i64, ptr, i32, ptr}
+%List = type {i64, ptr, i64, ptr, ptr}
+%Frame = type {i64, ptr, ptr, ptr, i32, %List, %List}
+%Extension = type {i64, i32, ptr, ptr}
+%Version = type {i64, ptr, i32, i32}
+%Metadata = type {i64, %Version, i32}
+declare i64 @llvm.smin.i64(i64, i64)"""
+
+
+def _compile(source: str) -> Any:
+    """The graph is already simplified, so LLVM only selects instructions and allocates registers."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+        cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=1, jit=True
+    )
+    module = llvm.parse_assembly(f'target datalayout = "{machine.target_data}"\n{source}')
+    module.verify()
+    engine = llvm.create_mcjit_compiler(module, machine)
+    engine.finalize_object()
+    return engine
+
+
+def register(
+    *,
+    prepare: Assembler,
+    tile: Assembler,
+    transfers: Sequence[Transfer],
+    operands: int,
+    results: int,
+    scratch_size: int,
+) -> str:
+    """The name of the FFI target. It is a hash of the code, so equal kernels compile once."""
+    movers = {(move.kind, scalar_type(move.dtype, stored=True)) for move in transfers}
+    source = "\n".join([
+        _PREAMBLE,
+        *sorted(prepare.declarations | tile.declarations),
+        *(_mover(kind, scalar, tile.lanes) for kind, scalar in sorted(movers)),
+        _function("prepare", prepare, operands),
+        _function("tile", tile, operands),
+        _worker(transfers, tile.lanes, operands, results, scratch_size),
+        _THREADED if _HAS_THREADS else "",
+        _handler(operands, results),
+    ])  # fmt: skip
+    name = "kfgen_kernel_" + hashlib.sha256(source.encode()).hexdigest()[:24]
+    with _lock:
+        if name not in _compiled:
+            engine = _compile(source)
+            handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(engine.get_function_address("handler"))
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+            _compiled[name] = engine
+    return name

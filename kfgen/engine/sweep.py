@@ -1,0 +1,223 @@
+"""`sweep`: a recursion over time for many tracks, and its derivative."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import jaxpr_as_fun
+
+from kfgen.engine.launch import Program, launch, on_xla
+from kfgen.engine.tracing import explicit, is_float, linear_map, no_tangent, perturbed, replaced
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PerTrack:
+    """Marks operands that have a leading track axis. Unmarked ones are shared by all tracks."""
+
+    value: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Total:
+    """Marks results that are summed over the tracks."""
+
+    value: Any
+
+
+def _unmark(tree: Any, marker: type[Any]) -> tuple[Any, list[bool]]:
+    """The tree without its markers, and for each leaf whether it was marked."""
+    parts, structure = jax.tree.flatten(tree, is_leaf=lambda x: isinstance(x, marker))
+    flags = [isinstance(part, marker) for part in parts for _ in jax.tree.leaves(part)]
+    return structure.unflatten(part.value if isinstance(part, marker) else part for part in parts), flags
+
+
+def sweep(
+    start: Callable[[Any], Any],
+    step: Callable[[Any, Any, Any], tuple[Any, Any]],
+    finish: Callable[[Any], tuple[Any, jax.Array]],
+    constants: Any,
+    rows: Any,
+    *,
+    tracks: int,
+    backend: str = "auto",
+    reverse: bool = False,
+) -> tuple[Any, Any]:
+    """Run, for each of `tracks` tracks:
+
+        carry = start(constants)
+        for row in rows:
+            carry, output = step(constants, carry, row)
+        result, healthy = finish(carry)
+
+    and give the results (tracks, ...) and the outputs (tracks, steps, ...).
+
+    The functions are plain JAX for one track, and may close over anything that tracks share.
+    `rows` has a time axis, after the track axis where it is marked `PerTrack`. A result or an
+    output marked `Total` loses its track axis. A track that is not `healthy` has zero derivatives,
+    so its NaNs cannot reach a gradient.
+    """
+    (constants, rows), per_track = _unmark((constants, rows), PerTrack)
+    data, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (constants, rows)))
+    fixed = len(jax.tree.leaves(constants))
+    constant_shapes, row_shapes = structure.unflatten(
+        jax.ShapeDtypeStruct(x.shape[flag + (i >= fixed) :], x.dtype)
+        for i, (x, flag) in enumerate(zip(data, per_track, strict=True))
+    )
+    with jax.default_matmul_precision("highest"):
+        start_, for_start, carry = explicit(start, constant_shapes)
+        carry = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), carry)
+        step_, for_step, (_, output) = explicit(step, constant_shapes, carry, row_shapes)
+        finish_, for_finish, (result, _) = explicit(finish, carry)
+    shapes, summed = _unmark((result, output), Total)
+    captured = [*for_start, *for_step, *for_finish]
+    first, second, third = len(for_start), len(for_start) + len(for_step), len(captured)
+
+    def flat_step(values: list[Any], carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        new, output = step_(values[first:second], values[third:], carry, row)
+        return jax.tree.leaves(new), jax.tree.leaves(output)
+
+    def flat_finish(values: list[Any], carry: list[Any]) -> tuple[list[Any], Any]:
+        result, healthy = finish_(values[second:third], carry)
+        return jax.tree.leaves(result), healthy
+
+    recursion = _Recursion(
+        start=lambda values: jax.tree.leaves(start_(values[:first], values[third:])),
+        step=flat_step,
+        finish=flat_finish,
+        fixed=third + fixed,
+        results=len(jax.tree.leaves(result)),
+        per_track=(False,) * third + tuple(per_track),
+        summed=tuple(summed),
+        reverse=reverse,
+        tracks=tracks,
+        backend=backend,
+    )
+    return jax.tree.structure(shapes).unflatten(recursion.run([*captured, *data]))  # type: ignore[no-any-return]
+
+
+def _pullback(
+    function: Callable[..., list[Any]], arguments: Sequence[Any], active: Sequence[int], cotangents: Sequence[Any]
+) -> Any:
+    """The cotangents of the active arguments, where None stands for a cotangent of zero."""
+    given = [i for i, cotangent in enumerate(cotangents) if cotangent is not None]
+
+    def restricted(*values: Any) -> list[Any]:
+        results = function(replaced(arguments, active, values))
+        return [results[i] for i in given]
+
+    return jax.vjp(restricted, *(arguments[i] for i in active))[1]([cotangents[i] for i in given])
+
+
+@dataclass(frozen=True)
+class _Recursion:
+    """A sweep on flat lists. The first `fixed` operands are constant in time; the rest are rows."""
+
+    start: Callable[..., list[Any]]
+    step: Callable[..., tuple[list[Any], list[Any]]]
+    finish: Callable[..., tuple[list[Any], Any]]
+    fixed: int
+    results: int
+    per_track: tuple[bool, ...]
+    summed: tuple[bool, ...]
+    reverse: bool
+    tracks: int
+    backend: str
+
+    def run(self, operands: Sequence[Any]) -> list[Any]:
+        program = Program.trace(self._forward, operands, self.per_track, (*self.summed, False))
+        call = jax.custom_jvp(lambda *values: launch(program, values, self.tracks, self.backend)[:-1])
+
+        def rule(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
+            outputs, active = call(*primals), perturbed(tangents)
+            floats = [i for i, x in enumerate(outputs) if is_float(x)]
+            pushed = linear_map(
+                lambda point, dots: self._push(program, active, floats, point, dots),
+                lambda point, bars: self._pull(active, point, replaced([None] * len(outputs), floats, bars)),
+                primals,
+                [tangents[i] for i in active],
+                [outputs[i] for i in floats],
+            )
+            zeros = [None if is_float(x) else no_tangent(x) for x in outputs]
+            return outputs, replaced(zeros, floats, pushed)
+
+        call.defjvp(rule, symbolic_zeros=True)
+        return call(*operands)
+
+    def _forward(self, *operands: Any) -> list[Any]:
+        values, rows = list(operands[: self.fixed]), list(operands[self.fixed :])
+        carry, outputs = jax.lax.scan(
+            lambda carry, row: self.step(values, carry, row), self.start(values), rows, reverse=self.reverse
+        )
+        results, healthy = self.finish(values, carry)
+        return [*results, *outputs, healthy]
+
+    def _push(self, program: Program, active: list[int], floats: list[int], point: Any, tangents: Any) -> list[Any]:
+        """Forward mode, which tuning does not need, is left to XLA."""
+
+        def one_track(*operands: Any) -> list[Any]:
+            primals, dots = operands[: len(point)], operands[len(point) :]
+            run = jaxpr_as_fun(program.closed)
+            outputs, pushed = jax.jvp(
+                lambda *values: run(*replaced(primals, active, values)), [primals[i] for i in active], list(dots)
+            )
+            return [jnp.where(outputs[-1], pushed[i], 0) for i in floats]
+
+        operands = [*point, *tangents]
+        per_track = [*self.per_track, *(self.per_track[i] for i in active)]
+        tangent = Program.trace(one_track, operands, per_track, [self.summed[i] for i in floats])
+        return on_xla(*operands, program=tangent, tracks=self.tracks)
+
+    def _pull(self, active: list[int], point: Any, cotangents: list[Any]) -> list[Any]:
+        given = [i for i, cotangent in enumerate(cotangents) if cotangent is not None]
+        count = len(point)
+
+        def one_track(*operands: Any) -> list[Any]:
+            return self._backward(active, operands[:count], replaced(cotangents, given, operands[count:]))
+
+        operands = [*point, *(cotangents[i] for i in given)]
+        per_track = [*self.per_track, *(not self.summed[i] for i in given)]
+        with jax.default_matmul_precision("highest"):
+            program = Program.trace(one_track, operands, per_track, [not self.per_track[i] for i in active])
+        return launch(program, operands, self.tracks, self.backend)
+
+    def _backward(self, active: list[int], operands: Sequence[Any], cotangents: list[Any]) -> list[Any]:
+        """Run forward keeping only each step's carry, then back, recomputing each step."""
+        fixed = self.fixed
+        values, rows = list(operands[:fixed]), list(operands[fixed:])
+        final, carries = jax.lax.scan(
+            lambda carry, row: (self.step(values, carry, row)[0], carry),
+            self.start(values), rows, reverse=self.reverse,
+        )  # fmt: skip
+        healthy = self.finish(values, final)[1]
+        size, floats = len(final), [i for i, x in enumerate(final) if is_float(x)]
+        of_values = [i for i in active if i < fixed]
+        of_rows = [i + size for i in active if i >= fixed]
+        of_state = of_values + [fixed + i for i in floats]
+        count = len(of_values)
+
+        def whole_step(arguments: list[Any]) -> list[Any]:
+            new, outputs = self.step(arguments[:fixed], arguments[fixed : fixed + size], arguments[fixed + size :])
+            return [*new, *outputs]
+
+        def of_carry(state: Sequence[Any]) -> list[Any]:
+            return replaced([None] * size, floats, state[count:])
+
+        def step_back(state: list[Any], saved: Any) -> tuple[list[Any], list[Any]]:
+            carry, row, of_outputs = saved
+            pulled = _pullback(whole_step, [*values, *carry, *row], of_state + of_rows, of_carry(state) + of_outputs)
+            totals = [a + b for a, b in zip(state[:count], pulled, strict=False)]
+            for_row = [jnp.where(healthy, x, 0) for x in pulled[len(of_state) :]]
+            return [*totals, *pulled[count : len(of_state)]], for_row
+
+        state = _pullback(
+            lambda arguments: self.finish(arguments[:fixed], arguments[fixed:])[0],
+            [*values, *final], of_state, cotangents[: self.results],
+        )  # fmt: skip
+        saved = (carries, rows, cotangents[self.results :])
+        state, for_rows = jax.lax.scan(step_back, list(state), saved, reverse=not self.reverse)
+        at_start = _pullback(self.start, values, of_values, of_carry(state))
+        return [jnp.where(healthy, a + b, 0) for a, b in zip(state, at_start, strict=False)] + for_rows

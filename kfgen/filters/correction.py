@@ -1,0 +1,49 @@
+"""The Kalman update, as one elimination of the innovation covariance."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfgen.filters.protocol import Correction, Moments, Status, flag
+from kfgen.linalg import eliminate, log_product, symmetric
+from kfgen.sensors.observation import Observation, Report
+
+
+class Innovation(NamedTuple):
+    """A residual, with its covariance S and its covariance with the state, (channels, states)."""
+
+    residual: Array
+    S: Array
+    cross: Array
+    used: Array
+
+
+def linear_innovation(cov: Array, seen: Observation) -> Innovation:
+    cross = seen.H @ cov
+    return Innovation(seen.residual, cross @ seen.H.T + seen.R, cross, seen.used)
+
+
+def correct(prior: Moments, innovation: Innovation, report: Report, gate: Any = None) -> tuple[Moments, Correction]:
+    """Eliminating S channel by channel equals a sequence of scalar updates, for any R."""
+    residual, S, cross, used = innovation
+    states, identity = len(prior.mean), np.eye(len(S), dtype=S.dtype)
+    pivots, weights, reduced = eliminate(S, jnp.concatenate([cross, residual[:, None], identity], axis=1), used)
+    cross, white, whitener = reduced[:, :states], reduced[:, states], reduced[:, states + 1 :]
+
+    used &= pivots != 0
+    nis = charged = (weights * white * white).sum()
+    accepted = jnp.array(True)
+    if gate is not None:
+        accepted = ~(nis > gate)
+        weights, charged = jnp.where(accepted, weights, 0), jnp.where(accepted, nis, gate)
+    log_density = -0.5 * (charged + log_product(jnp.where(used, 2 * np.pi * pivots, 1)))
+    status = (
+        flag(jnp.any(used & (pivots < 0)), Status.DIVERGED)
+        | flag(jnp.any(report.present & ~used), Status.SINGULAR)
+        | flag(~accepted, Status.GATED)
+    )
+    gain = cross.T * weights[None]
+    posterior = Moments(prior.mean + gain @ white, symmetric(prior.cov - gain @ cross))
+    return posterior, Correction(residual, gain @ whitener, nis, log_density, used, accepted, status)

@@ -1,0 +1,107 @@
+"""Where a linear filter settles when its steps are even."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from kfgen.dynamics.transition import Interval
+from kfgen.engine import is_traced
+from kfgen.linalg import symmetric
+from kfgen.model import Model
+from kfgen.params import POSITIVE, numbers
+from kfgen.sensors.observation import Report
+
+_DOUBLINGS = 48  # each doubles the number of filter steps
+
+
+class System(NamedTuple):
+    """A linear model at one step length, with all its sensors' channels stacked."""
+
+    F: Array
+    Q: Array
+    H: Array
+    R: Array
+
+
+class SteadyState(NamedTuple):
+    """`gain` is (states, channels), for all sensors' channels in order; the others (states, states)."""
+
+    gain: Array
+    cov: Array
+    predicted_cov: Array
+
+
+def settles(model: Model) -> bool:
+    """Whether F, Q, H and R are the same at every step of one length."""
+    dynamics, sensors = model.dynamics, model.sensors.values()
+    jump = dynamics.structure("step_noise")
+    measures = [sensor.structure("measure", model.states) for sensor in sensors]
+    noises = [sensor.structure("noise", model.states) for sensor in sensors]
+    formulas = [dynamics.structure("drift"), dynamics.structure("noise"), jump, *measures, *noises]
+    return (
+        model.linear
+        and dynamics.time_invariant
+        and not any(formula.inputs for formula in formulas)
+        and not any(formula.whole.states for formula in (jump, *noises))
+        and not any(formula.whole.time for formula in (*measures, *noises))
+    )
+
+
+def system(model: Model, dt: Any) -> System:
+    if not settles(model):
+        raise ValueError(
+            "A steady state needs a linear model that does not change with time, state or inputs. "
+            "Use a Position sensor with the noise at the range of interest, or simulate a Scenario."
+        )
+    x = jnp.zeros(len(model.states), model.covariance_scale.dtype)
+    _, F, Q = model.transition(x, Interval(x[0], jnp.asarray(dt, x.dtype), {}))
+    seen = [
+        model.observe(name, x, Report(x[0], jnp.ones(len(sensor.channels), bool), x[0], {}))
+        for name, sensor in model.sensors.items()
+    ]
+    return System(F, Q, jnp.concatenate([one.H for one in seen]), block_diag(*(one.R for one in seen)))
+
+
+def lyapunov(A: Array, forcing: Array) -> Array:
+    """X = A X A' + forcing, for a stable A."""
+    flat = jnp.linalg.solve(jnp.eye(A.size, dtype=A.dtype) - jnp.kron(A, A), forcing.ravel())
+    return symmetric(flat.reshape(A.shape))
+
+
+def dies_away(A: Array) -> Array:
+    """Whether no mode of A grows. Polynomial drift of states that nothing corrects is allowed."""
+    power = jax.lax.fori_loop(0, 16, lambda _, B: B @ B, jax.lax.stop_gradient(A))
+    return jnp.abs(power).max() < 1e25
+
+
+@jax.jit
+def riccati(model: Model, dt: Any) -> tuple[SteadyState, Array]:
+    """By the doubling algorithm (Anderson and Moore 1979); also whether it settled."""
+    F, Q, H, R = system(model, dt)
+
+    def double(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        A, G, P, _ = state
+        shrunk_A, shrunk_G = jnp.linalg.solve(np.eye(len(A), dtype=A.dtype) + G @ P, jnp.stack([A, G]))
+        return A @ shrunk_A, symmetric(G + A @ shrunk_G @ A.T), symmetric(P + A.T @ P @ shrunk_A), P
+
+    _, _, P, before = jax.lax.fori_loop(0, _DOUBLINGS, double, (F.T, H.T @ jnp.linalg.solve(R, H), Q, Q))
+    gain = jnp.linalg.solve(H @ P @ H.T + R, H @ P).T
+    kept = np.eye(len(F), dtype=F.dtype) - gain @ H
+    settled = jnp.all(jnp.abs(P - before) <= 1e-6 * jnp.abs(P).max())
+    return SteadyState(gain, symmetric(kept @ P @ kept.T + gain @ R @ gain.T), P), settled
+
+
+def steady_state(model: Model, dt: Any) -> SteadyState:
+    """The Kalman filter's `gain`, `cov` and `predicted_cov` after many steps of `dt` seconds."""
+    POSITIVE.check(numbers(dt, "dt"), "dt")
+    steady, settled = riccati(model, dt)
+    if not is_traced(settled) and not settled:
+        raise ValueError(
+            "This model has no steady state: a state with process noise is not observable, or a "
+            "sensor has no noise. Measure every axis, with a positive sigma."
+        )
+    return steady  # type: ignore[no-any-return]

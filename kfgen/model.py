@@ -1,0 +1,120 @@
+"""A target and its sensors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfgen.dynamics.declaration import Dynamics
+from kfgen.dynamics.transition import Interval, Transition, transition
+from kfgen.engine import is_traced
+from kfgen.linalg import is_covariance
+from kfgen.params import NONNEGATIVE, POSITIVE, REAL, Parameterized, leaf, numbers
+from kfgen.sensors.declaration import Sensor
+from kfgen.sensors.observation import Observation, Report, noise_of, observe
+
+
+class Model(Parameterized):
+    """`dynamics`, and `sensors` by name. Reports of one time stamp are taken in the sensors' order.
+
+    `covariance_scale` multiplies Q, R and a filter's prior together, which changes no gain.
+    `tune` sets it to make the mean NIS right.
+    """
+
+    dynamics: Dynamics
+    _names: tuple[str, ...] = eqx.field(static=True)
+    _sensors: tuple[Sensor, ...]
+
+    def __init__(self, dynamics: Dynamics, sensors: Mapping[str, Sensor], *, covariance_scale: Any = 1.0) -> None:
+        if not isinstance(dynamics, Dynamics):
+            raise TypeError(f"dynamics is {dynamics!r:.60}; give a Dynamics, such as ConstantVelocity('xy', q=1.0).")
+        if not (isinstance(sensors, Mapping) and sensors and all(isinstance(s, Sensor) for s in sensors.values())):
+            raise TypeError("sensors must map at least one name to a Sensor, as in {'radar': Position('xy', sigma=1.0)}.")
+        for name, sensor in sensors.items():
+            if not isinstance(name, str) or name == "dynamics" or "." in name:
+                raise ValueError(f"A sensor cannot be named {name!r}; use text with no dot, other than 'dynamics'.")
+            for formula in ("measure", "noise"):
+                sensor.structure(formula, dynamics.states, f"The sensor {name!r}")
+        self.dynamics, self._names, self._sensors = dynamics, tuple(sensors), tuple(sensors.values())
+        super().__init__({"covariance_scale": covariance_scale}, {"covariance_scale": POSITIVE})
+
+    @property
+    def sensors(self) -> dict[str, Sensor]:
+        return dict(zip(self._names, self._sensors, strict=True))
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.dynamics.states
+
+    @property
+    def linear(self) -> bool:
+        """Whether the drift and every sensor are affine in the state."""
+        return not self.nonlinear_parts()
+
+    def nonlinear_parts(self) -> list[str]:
+        sensors = [
+            f"the sensor {name!r}"
+            for name, sensor in self.sensors.items()
+            if not sensor.structure("measure", self.states).whole.linear
+        ]
+        return sensors if self.dynamics.linear else ["the dynamics", *sensors]
+
+    def parts(self) -> list[tuple[str, Parameterized]]:
+        return [("dynamics.", self.dynamics), *((f"{name}.", sensor) for name, sensor in self.sensors.items())]
+
+    def discretize(
+        self, dt: Any, state: Any = None, *, time: Any = 0.0, inputs: Mapping[str, Any] | None = None
+    ) -> tuple[Array, Array]:
+        """F and Q, each (states, states), for a step of `dt` seconds from `time`.
+
+        Dynamics that are nonlinear, or whose noise depends on the state, need the `state` that
+        the step starts from, (states,). `inputs` gives any known inputs.
+        """
+        dt = numbers(dt, "dt")
+        if dt.ndim:
+            raise ValueError(f"dt has shape {dt.shape}; give one number, and use jax.vmap for several.")
+        NONNEGATIVE.check(dt, "dt")
+        noisy = any(self.dynamics.structure(name).whole.states for name in ("noise", "step_noise"))
+        if state is None and (noisy or not self.dynamics.linear):
+            raise ValueError(f"These dynamics are nonlinear, so F and Q need state=, with {', '.join(self.states)}.")
+        x = self.checked_state(np.zeros(len(self.states)) if state is None else state)
+        known = {name: leaf(numbers(value, name)) for name, value in (inputs or {}).items()}
+        _, F, Q = _transition(self, x, Interval(*(jnp.asarray(t, x.dtype) for t in (time, dt)), known))
+        if not is_traced((F, Q)) and not (np.isfinite(F).all() and np.isfinite(Q).all()):
+            raise ValueError(
+                f"The dynamics cannot be integrated over {dt} s from this state: they overflow, "
+                "have no derivative on the way, or are too stiff. Try a shorter step or another state."
+            )
+        return F, Q
+
+    def checked_state(self, state: Any) -> Array:
+        x = numbers(state, "state")
+        if x.shape != (len(self.states),):
+            raise ValueError(f"state has shape {x.shape}; give one number for each of {', '.join(self.states)}.")
+        REAL.check(x, "state")
+        return leaf(x.astype(self.covariance_scale.dtype))
+
+    def transition(self, x: Array, interval: Interval) -> Transition:
+        mean, F, Q = transition(self.dynamics, x, interval)
+        return Transition(mean, F, self.covariance_scale * Q)
+
+    def observe(self, sensor: str, x: Array, report: Report) -> Observation:
+        seen = observe(self.sensors[sensor], self.states, x, report)
+        return seen._replace(R=self.covariance_scale * seen.R)
+
+    def noise(self, sensor: str, x: Array, report: Report) -> Array:
+        return self.covariance_scale * noise_of(self.sensors[sensor], self.states, x, report)
+
+    def has_valid_noise(self, x: Array, interval: Interval) -> Array:
+        """Whether a user's own noise formulas, with parameters that may be traced, give covariances."""
+        if type(self.dynamics) is not Dynamics:
+            return jnp.array(True)
+        density = self.dynamics.density(x, interval.time, interval.inputs)
+        return is_covariance(density) & is_covariance(self.dynamics.jump(x, interval.dt, interval.inputs))
+
+
+_transition = jax.jit(Model.transition)

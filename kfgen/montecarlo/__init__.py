@@ -1,0 +1,1 @@
+"""Scenarios, their simulation, and studies of filters on many runs."""

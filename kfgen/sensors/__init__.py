@@ -1,0 +1,1 @@
+"""What sensors report: the declaration, the catalogue, and their linearisation."""

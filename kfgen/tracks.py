@@ -1,0 +1,274 @@
+"""Time-stamped measurements of one or many targets."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from kfgen.blocks import Block, Columns, Layout, across, arrays_for, dense_block, pack
+from kfgen.engine import is_traced
+from kfgen.params import numbers
+
+
+def _seconds(times: Any, epoch: Any) -> tuple[Any, Any]:
+    if not is_traced(times) and np.asarray(times).dtype.kind == "M":
+        times = np.asarray(times)
+        epoch = times[~np.isnat(times)].min() if epoch is None else np.datetime64(epoch)
+        times = (times - epoch) / np.timedelta64(1, "s")
+    times = numbers(times, "times")
+    if times.ndim not in (1, 2) or not times.size:
+        raise ValueError(f"times has shape {times.shape}; give (steps,) or (tracks, steps), with at least one step.")
+    return times if is_traced(times) else times.astype(float), epoch
+
+
+def _first(mask: Any) -> str:
+    track, row = np.argwhere(mask)[0][:2]
+    return f"row {row} of track {track}" if len(mask) > 1 else f"row {row}"
+
+
+def _unpadded(times: Any, measurements: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Check the times. Trailing NaN is padding, which becomes the last time repeated."""
+    if is_traced(times):
+        return times, np.full(1, times.shape[1])
+    lengths = np.maximum(times.shape[1] - np.argmax(~np.isnan(times[:, ::-1]), axis=1), 1)
+    padding = np.arange(times.shape[1]) >= lengths[:, None]
+    bad = ~np.isfinite(times) & ~padding
+    if padding.any():
+        for z in measurements.values():
+            bad = bad if is_traced(z) else bad | (padding & ~np.isnan(z).all(-1))
+    if bad.any():
+        raise ValueError(f"The time at {_first(bad)} is not finite. Give it a time, or remove the row.")
+    times = np.where(padding, np.take_along_axis(times, lengths[:, None] - 1, axis=1), times)
+    backward = np.diff(times, prepend=times[:, :1]) < 0
+    if backward.any():
+        track, row = np.argwhere(backward)[0]
+        raise ValueError(
+            f"Time runs backward at {_first(backward)}, from {times[track, row - 1]} to "
+            f"{times[track, row]} s. Sort each track's rows by time."
+        )
+    return times, lengths
+
+
+def _by_name(values: Any, label: str) -> dict[str, Any]:
+    if not isinstance(values, Mapping):
+        raise TypeError(f"{label} must be a dict by name, as in {{'radar': array}}, not {type(values).__name__}.")
+    return {name: numbers(value, f"{label}[{name!r}]") for name, value in values.items()}
+
+
+def _shaped(x: Any, lead: tuple[int, ...], label: str, last: str) -> Any:
+    """(tracks, steps, width), from an array that may lack the track axis or a width of one."""
+    if x.shape[: len(lead)] != lead or x.ndim > len(lead) + 1:
+        axes = ("tracks, steps" if len(lead) == 2 else "steps") + f", {last}"
+        raise ValueError(
+            f"{label} has shape {x.shape}; give ({axes}) = ({', '.join(map(str, lead))}, {last}). "
+            "Several tracks take three axes, even with one channel."
+        )
+    x = x.reshape(*(1, *lead)[-2:], -1)
+    if not is_traced(x) and np.isinf(x).any():
+        raise ValueError(f"{label} is infinite at {_first(np.isinf(x))}. Use NaN for a missing value.")
+    return x
+
+
+def _sigma(x: Any, z: Any, name: str) -> Any:
+    if z is None:
+        raise ValueError(f"sigmas names {name!r}, which has no measurements; use the same names in both.")
+    if x.shape not in (z.shape, z.shape[1:]) and (z.shape[-1] > 1 or x.shape != z.shape[1:2]):
+        raise ValueError(f"sigmas[{name!r}] has shape {x.shape}; give that of the measurements.")
+    x = x.reshape(-1, *z.shape[1:])
+    if not is_traced(x) and ((x < 0) | np.isinf(x)).any():
+        raise ValueError(f"sigmas[{name!r}] is negative or infinite at {_first((x < 0) | np.isinf(x))}; NaN keeps the sensor's own.")
+    return x
+
+
+def checked_input(x: Any, lead: tuple[int, ...], name: str) -> Any:
+    """(tracks or 1, steps, ...)."""
+    if len(lead) == 1 or x.shape[:2] != lead:
+        if x.shape[:1] != lead[-1:]:
+            raise ValueError(
+                f"inputs[{name!r}] has shape {x.shape}; give (steps, ...) or (tracks, steps, ...), with {lead[-1]} steps."
+            )
+        x = x[None]
+    if not is_traced(x) and not np.isfinite(x).all():
+        raise ValueError(f"inputs[{name!r}] is not finite at {_first(~np.isfinite(x))}; a known input cannot be missing.")
+    return x
+
+
+class Tracks(eqx.Module):
+    """Measurements of one or many targets. One track may omit the track axis, and its results do too.
+
+    - `times`: seconds, (steps,) or (tracks, steps), never decreasing; or NumPy datetimes.
+    - `measurements`: {sensor: (tracks, steps, channels)}. NaN is a missing channel.
+    - `truth`: (tracks, steps, states) in the filter's order, or {state: (tracks, steps)}.
+    - `sigmas`: {sensor: array like its measurements}, each report's own noise.
+    - `inputs`: {name: (steps, ...) or (tracks, steps, ...)}, which formulas read from `p`. A value
+      holds from its time stamp to the next.
+    - `ids`, `epoch` and `origin` are for the record: a name for each track, the date at time
+      zero, and the (latitude, longitude, height) of the frame in degrees and metres.
+
+    Tracks of different `lengths` appear padded at the end, with their last time and with NaN.
+    """
+
+    blocks: tuple[Block, ...]
+    single: bool = eqx.field(static=True)
+    truth_states: tuple[str, ...] | None = eqx.field(static=True)
+    ids: tuple[Any, ...] | None = eqx.field(static=True)
+    epoch: Any = eqx.field(static=True)
+    origin: Any = eqx.field(static=True)
+
+    def __init__(
+        self,
+        times: Any,
+        measurements: Mapping[str, Any],
+        *,
+        truth: Any = None,
+        ids: Sequence[Any] | None = None,
+        epoch: Any = None,
+        origin: Any = None,
+        sigmas: Mapping[str, Any] | None = None,
+        inputs: Mapping[str, Any] | None = None,
+    ) -> None:
+        times, epoch = _seconds(times, epoch)
+        given = _by_name(measurements, "measurements")
+        if not given or any(not z.size for z in given.values()):
+            raise ValueError("measurements is empty; give at least one sensor's reports of one track.")
+        counts = [len(z) for z in given.values() if z.ndim >= 3]
+        lead = times.shape if times.ndim == 2 or not counts else (counts[0], len(times))
+        reports = {name: _shaped(z, lead, f"measurements[{name!r}]", "channels") for name, z in given.items()}
+        times, lengths = _unpadded(times.reshape(-1, lead[-1]), reports)
+
+        states = tuple(truth) if isinstance(truth, Mapping) else None
+        if states is not None:
+            parts = [_shaped(x, lead, f"truth[{name!r}]", "1") for name, x in _by_name(truth, "truth").items()]
+            truth = arrays_for(parts).concatenate(parts, axis=-1)
+        elif truth is not None:
+            truth = _shaped(numbers(truth, "truth"), lead, "truth", "states")
+        columns = Columns(
+            times,
+            reports,
+            truth,
+            {name: _sigma(x, reports.get(name), name) for name, x in _by_name(sigmas or {}, "sigmas").items()},
+            {name: checked_input(x, lead, name) for name, x in _by_name(inputs or {}, "inputs").items()},
+        )
+        count = lead[0] if len(lead) == 2 else 1
+        block = dense_block(columns, np.arange(count), np.broadcast_to(lengths, count))
+        _fill(self, (block,), single=len(lead) == 1, truth_states=states, ids=ids, epoch=epoch, origin=origin)
+
+    @staticmethod
+    def stack(tracks: Sequence["Tracks"]) -> "Tracks":
+        """Join tracks of any lengths. They must have the same sensors, epoch and origin."""
+        tracks = list(tracks)
+        if not tracks or not all(isinstance(one, Tracks) for one in tracks):
+            raise TypeError("Tracks.stack takes a list of at least one Tracks.")
+        rows = [one.rows() for one in tracks]
+        kinds = [
+            (jax.tree.map(lambda x: x.shape[1:], columns), one.truth_states, one.epoch, one.origin)
+            for one, columns in zip(tracks, rows, strict=True)
+        ]
+        for number, kind in enumerate(kinds):
+            if kind != kinds[0]:
+                raise ValueError(
+                    f"Item {number} differs from item 0 in its sensors, channels, truth, sigmas, inputs, "
+                    "epoch or origin. Make them alike, with NaN where a sensor did not report."
+                )
+        named = all(one.ids is not None for one in tracks)
+        ids = [name for one in tracks for name in one.ids or ()] if named else None
+        lengths = np.concatenate([np.atleast_1d(one.lengths) for one in tracks])
+        return tracks[0].with_rows(across(arrays_for(rows).concatenate, rows), lengths, ids)
+
+    def with_rows(self, rows: Columns, lengths: Any, ids: Sequence[Any] | None, single: bool = False) -> "Tracks":
+        """Other rows, in the same frame and with the same epoch."""
+        return from_blocks(
+            pack(rows, np.asarray(lengths)), single=single, truth_states=self.truth_states,
+            ids=ids, epoch=self.epoch, origin=self.origin,
+        )
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(tuple(block.members for block in self.blocks), tuple(block.lengths for block in self.blocks))
+
+    def rows(self) -> Columns:
+        """Every column as (rows, ...), track after track."""
+        return across(self.layout.rows, [block.columns for block in self.blocks])  # type: ignore[no-any-return]
+
+    def _column(self, name: str, fill: float | None) -> Any:
+        parts = [getattr(block.columns, name) for block in self.blocks]
+        whole = across(lambda arrays: self.layout.padded(arrays, fill), parts)
+        return jax.tree.map(lambda x: x[0], whole) if self.single else whole
+
+    @property
+    def times(self) -> Any:
+        """(steps,) if all tracks share them, else (tracks, steps)."""
+        times = self.blocks[0].columns.times
+        return times[0] if len(self.blocks) == len(times) == 1 else self._column("times", None)
+
+    @property
+    def measurements(self) -> dict[str, Any]:
+        return self._column("measurements", np.nan)  # type: ignore[no-any-return]
+
+    @property
+    def truth(self) -> Any:
+        """(tracks, steps, states), or None. `truth_states` names the states, if they are known."""
+        return self._column("truth", np.nan)
+
+    @property
+    def sigmas(self) -> dict[str, Any]:
+        return self._column("sigmas", None)  # type: ignore[no-any-return]
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        return self._column("inputs", None)  # type: ignore[no-any-return]
+
+    @property
+    def lengths(self) -> Any:
+        lengths = self.layout.by_track(self.layout.lengths)
+        return lengths[0] if self.single else lengths
+
+    def __len__(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    def __getitem__(self, which: Any) -> "Tracks":
+        """One track by its number, or several by a slice, numbers or a mask."""
+        chosen = np.arange(len(self))[which]
+        numbers = np.atleast_1d(chosen)
+        if not len(numbers):
+            raise IndexError("That selects no track.")
+        everyone = np.atleast_1d(self.lengths)
+        starts, lengths = (np.cumsum(everyone) - everyone)[numbers], everyone[numbers]
+        index = np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+        ids = None if self.ids is None else [self.ids[i] for i in numbers]
+        return self.with_rows(jax.tree.map(lambda x: x[index], self.rows()), lengths, ids, single=not chosen.ndim)
+
+    def __iter__(self) -> Iterator["Tracks"]:
+        return (self[number] for number in range(len(self)))
+
+    def __repr__(self) -> str:
+        steps = max(block.dt.shape[1] for block in self.blocks)
+        return f"Tracks({len(self)} of up to {steps} steps, from {', '.join(self.blocks[0].columns.measurements)})"
+
+
+def _fill(
+    tracks: Tracks,
+    blocks: tuple[Block, ...],
+    *,
+    single: bool = False,
+    truth_states: tuple[str, ...] | None = None,
+    ids: Sequence[Any] | None = None,
+    epoch: Any = None,
+    origin: Any = None,
+) -> Tracks:
+    names = None if ids is None else (ids,) if isinstance(ids, str) else tuple(ids)
+    count = sum(block.size for block in blocks)
+    if names is not None and len(names) != count:
+        raise ValueError(f"ids has {len(names)} names; give one for each of the {count} tracks.")
+    place = None if origin is None else tuple(np.asarray(origin, float).tolist())
+    fields = {"blocks": blocks, "single": single, "truth_states": truth_states, "ids": names, "epoch": epoch, "origin": place}
+    for name, value in fields.items():
+        object.__setattr__(tracks, name, value)
+    return tracks
+
+
+def from_blocks(blocks: tuple[Block, ...], **details: Any) -> Tracks:
+    """Tracks from blocks that are known to be sound, such as `pack` gives for sorted rows."""
+    return _fill(object.__new__(Tracks), blocks, **details)
