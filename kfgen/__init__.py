@@ -1,3 +1,4 @@
+# ruff: noqa: F401
 """Declare a target and its sensors; derive, run, tune and study tracking filters.
 
 Importing kfgen turns on JAX's 64-bit mode, unless JAX_ENABLE_X64 is set.
@@ -7,7 +8,14 @@ import os as _os
 
 import jax as _jax
 
-from kfgen.dynamics.catalogue import Ballistic, ConstantAcceleration, ConstantVelocity, CoordinatedTurn, Polynomial, Singer
+from kfgen.dynamics.catalogue import (
+    Ballistic,
+    ConstantAcceleration,
+    ConstantVelocity,
+    CoordinatedTurn,
+    Polynomial,
+    Singer,
+)
 from kfgen.dynamics.declaration import Dynamics
 from kfgen.filters.base import Filter
 from kfgen.filters.estimates import Estimates
@@ -25,6 +33,20 @@ from kfgen.params import Free
 from kfgen.sensors.catalogue import Position, Spherical
 from kfgen.sensors.declaration import Sensor
 from kfgen.tracks import Tracks
+from kfgen.tuning.maneuver import Maneuver
+from kfgen.tuning.objectives import (
+    NegativeLogLikelihood,
+    PredictionError,
+    TotalPredictionError,
+    TransientError,
+)
+from kfgen.tuning.tune import tune
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
+from kfgen._exports.classical import *  # noqa: E402, F403
+from kfgen._exports.estimators import *  # noqa: E402, F403
+from kfgen._exports.export import *  # noqa: E402, F403
+from kfgen._exports.fusion import *  # noqa: E402, F403
+from kfgen._exports.study import *  # noqa: E402, F403
+from kfgen._exports.tables import *  # noqa: E402, F403

@@ -11,7 +11,7 @@ from jax import Array
 from kfgen.engine import is_traced
 from kfgen.params import leaf
 
-_FREE_PADDING = 200_000  # cells; fewer than this cost less than compiling for another block
+_FREE_PADDING = 50_000  # cells; fewer than this cost less than compiling for another block
 
 
 class Columns(NamedTuple):
@@ -58,7 +58,13 @@ def dense_block(columns: Columns, members: Any, lengths: Any) -> Block:
         if len(z) == 1 or (not is_traced(z) and (mask == mask[:1]).all()):
             present[name] = mask[:1]
     dt = arrays_for(times).diff(times, axis=1, prepend=times[:, :1])  # before any loss of precision
-    block = Block(columns._replace(times=times), dt, present, members.astype(np.int32), lengths.astype(np.int32))
+    block = Block(
+        columns._replace(times=times),
+        dt,
+        present,
+        members.astype(np.int32),
+        lengths.astype(np.int32),
+    )
     return jax.tree.map(leaf, block)  # type: ignore[no-any-return]
 
 
@@ -99,7 +105,10 @@ class Layout(NamedTuple):
     lengths: tuple[Array, ...]
 
     def _spread(self, parts: Sequence[Any], xp: Any) -> list[Any]:
-        return [xp.broadcast_to(x, (len(own), *x.shape[1:])) for x, own in zip(parts, self.members, strict=True)]
+        return [
+            xp.broadcast_to(x, (len(own), *x.shape[1:]))
+            for x, own in zip(parts, self.members, strict=True)
+        ]
 
     def by_track(self, parts: Sequence[Any]) -> Any:
         """One array (tracks, ...) from one for each block."""
@@ -114,7 +123,11 @@ class Layout(NamedTuple):
 
         def longer(x: Any) -> Any:
             widths = [(0, 0), (0, steps - x.shape[1])] + [(0, 0)] * (x.ndim - 2)
-            return xp.pad(x, widths, mode="edge") if fill is None else xp.pad(x, widths, constant_values=fill)
+            return (
+                xp.pad(x, widths, mode="edge")
+                if fill is None
+                else xp.pad(x, widths, constant_values=fill)
+            )
 
         return self.by_track([x if x.shape[1] == steps else longer(x) for x in parts])
 

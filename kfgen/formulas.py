@@ -91,7 +91,12 @@ class Dependence(NamedTuple):
 def joined(parts: Iterable[Dependence]) -> Dependence:
     total = Dependence()
     for states, params, time, linear in parts:
-        total = Dependence(total.states | states, total.params | params, total.time or time, total.linear and linear)
+        total = Dependence(
+            total.states | states,
+            total.params | params,
+            total.time or time,
+            total.linear and linear,
+        )
     return total
 
 
@@ -119,7 +124,9 @@ def _propagate(jaxpr: Any, operands: Sequence[Dependence]) -> list[Dependence]:
     known = dict(zip(jaxpr.invars, operands, strict=True))
 
     def read(atoms: Sequence[Any]) -> list[Dependence]:
-        return [Dependence() if isinstance(a, Literal) else known.get(a, Dependence()) for a in atoms]
+        return [
+            Dependence() if isinstance(a, Literal) else known.get(a, Dependence()) for a in atoms
+        ]
 
     for equation in jaxpr.eqns:
         inputs = read(equation.invars)
@@ -152,34 +159,50 @@ class Structure:
             if matrix and self.shapes[""] == (size, size):
                 return
             other = f", or a {size} by {size} matrix" if matrix else ""
-            raise ValueError(f"{label} gives an array of shape {self.shapes['']}; give a dict by {kind}{other}.")
+            raise ValueError(
+                f"{label} gives an array of shape {self.shapes['']}; give a dict by {kind}{other}."
+            )
         for name, shape in self.shapes.items():
             if name not in names:
-                raise ValueError(f"{label} gives {name!r}, which is no {kind}; use {', '.join(names)}.")
+                raise ValueError(
+                    f"{label} gives {name!r}, which is no {kind}; use {', '.join(names)}."
+                )
             if shape:
-                raise ValueError(f"{label} gives shape {shape} for {name!r}; give one number for each {kind}.")
+                raise ValueError(
+                    f"{label} gives shape {shape} for {name!r}; give one number for each {kind}."
+                )
 
 
 def shapes_of(params: Mapping[str, Any]) -> tuple[tuple[str, tuple[int, ...]], ...]:
-    values = {name: value.value if isinstance(value, Free) else value for name, value in params.items()}
+    values = {
+        name: value.value if isinstance(value, Free) else value for name, value in params.items()
+    }
     return tuple(sorted((name, numbers(value, name).shape) for name, value in values.items()))
 
 
-def _trace(formula: Formula, states: Sequence[str] | None, shapes: Any, input_shape: tuple[int, ...]) -> Structure:
+def _trace(
+    formula: Formula, states: Sequence[str] | None, shapes: Any, input_shape: tuple[int, ...]
+) -> Structure:
     names: list[str] = []
     inputs: dict[str, Any] = {}
 
     def flat(x: list[Array], values: list[Array], t: Array) -> list[Array]:
         s = Named({}, lambda _: t) if states is None else named_state(states, x)
         params = dict(zip(dict(shapes), values, strict=True))
-        result = formula(s, Named(params, lambda name: inputs.setdefault(name, jnp.ones(input_shape))), t)
+        result = formula(
+            s, Named(params, lambda name: inputs.setdefault(name, jnp.ones(input_shape))), t
+        )
         results = result if isinstance(result, Mapping) else {"": result}
         names.extend(results)
         return [jnp.asarray(value) for value in results.values()]
 
-    closed = jax.make_jaxpr(flat)([1.0] * len(states or ()), [np.ones(shape) for _, shape in shapes], 1.0)
+    closed = jax.make_jaxpr(flat)(
+        [1.0] * len(states or ()), [np.ones(shape) for _, shape in shapes], 1.0
+    )
     sources = [Dependence(states=frozenset([name])) for name in states or ()]
-    sources += [Dependence(params=frozenset([name])) for name, _ in shapes] + [Dependence(time=True)]
+    sources += [Dependence(params=frozenset([name])) for name, _ in shapes] + [
+        Dependence(time=True)
+    ]
     return Structure(
         dict(zip(names, _propagate(closed.jaxpr, sources), strict=True)),
         {name: aval.shape for name, aval in zip(names, closed.out_avals, strict=True)},

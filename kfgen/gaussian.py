@@ -23,7 +23,11 @@ class Gaussian(eqx.Module):
 
     def __init__(self, mean: Any, cov: Any, states: Sequence[str] | None = None) -> None:
         mean, cov = numbers(mean, "A Gaussian's mean"), numbers(cov, "A Gaussian's cov")
-        if mean.ndim not in (1, 2) or cov.ndim not in (2, 3) or cov.shape[-2:] != mean.shape[-1:] * 2:
+        if (
+            mean.ndim not in (1, 2)
+            or cov.ndim not in (2, 3)
+            or cov.shape[-2:] != mean.shape[-1:] * 2
+        ):
             raise ValueError(
                 f"A Gaussian's mean has shape {mean.shape} and its cov {cov.shape}; give (states,) "
                 "and (states, states). np.diag(sigmas**2) makes a covariance from sigmas."

@@ -29,17 +29,33 @@ class Model(Parameterized):
     _names: tuple[str, ...] = eqx.field(static=True)
     _sensors: tuple[Sensor, ...]
 
-    def __init__(self, dynamics: Dynamics, sensors: Mapping[str, Sensor], *, covariance_scale: Any = 1.0) -> None:
+    def __init__(
+        self, dynamics: Dynamics, sensors: Mapping[str, Sensor], *, covariance_scale: Any = 1.0
+    ) -> None:
         if not isinstance(dynamics, Dynamics):
-            raise TypeError(f"dynamics is {dynamics!r:.60}; give a Dynamics, such as ConstantVelocity('xy', q=1.0).")
-        if not (isinstance(sensors, Mapping) and sensors and all(isinstance(s, Sensor) for s in sensors.values())):
-            raise TypeError("sensors must map at least one name to a Sensor, as in {'radar': Position('xy', sigma=1.0)}.")
+            raise TypeError(
+                f"dynamics is {dynamics!r:.60}; give a Dynamics, such as ConstantVelocity('xy', q=1.0)."
+            )
+        if not (
+            isinstance(sensors, Mapping)
+            and sensors
+            and all(isinstance(s, Sensor) for s in sensors.values())
+        ):
+            raise TypeError(
+                "sensors must map at least one name to a Sensor, as in {'radar': Position('xy', sigma=1.0)}."
+            )
         for name, sensor in sensors.items():
             if not isinstance(name, str) or name == "dynamics" or "." in name:
-                raise ValueError(f"A sensor cannot be named {name!r}; use text with no dot, other than 'dynamics'.")
+                raise ValueError(
+                    f"A sensor cannot be named {name!r}; use text with no dot, other than 'dynamics'."
+                )
             for formula in ("measure", "noise"):
                 sensor.structure(formula, dynamics.states, f"The sensor {name!r}")
-        self.dynamics, self._names, self._sensors = dynamics, tuple(sensors), tuple(sensors.values())
+        self.dynamics, self._names, self._sensors = (
+            dynamics,
+            tuple(sensors),
+            tuple(sensors.values()),
+        )
         super().__init__({"covariance_scale": covariance_scale}, {"covariance_scale": POSITIVE})
 
     @property
@@ -64,10 +80,18 @@ class Model(Parameterized):
         return sensors if self.dynamics.linear else ["the dynamics", *sensors]
 
     def parts(self) -> list[tuple[str, Parameterized]]:
-        return [("dynamics.", self.dynamics), *((f"{name}.", sensor) for name, sensor in self.sensors.items())]
+        return [
+            ("dynamics.", self.dynamics),
+            *((f"{name}.", sensor) for name, sensor in self.sensors.items()),
+        ]
 
     def discretize(
-        self, dt: Any, state: Any = None, *, time: Any = 0.0, inputs: Mapping[str, Any] | None = None
+        self,
+        dt: Any,
+        state: Any = None,
+        *,
+        time: Any = 0.0,
+        inputs: Mapping[str, Any] | None = None,
     ) -> tuple[Array, Array]:
         """F and Q, each (states, states), for a step of `dt` seconds from `time`.
 
@@ -76,14 +100,20 @@ class Model(Parameterized):
         """
         dt = numbers(dt, "dt")
         if dt.ndim:
-            raise ValueError(f"dt has shape {dt.shape}; give one number, and use jax.vmap for several.")
+            raise ValueError(
+                f"dt has shape {dt.shape}; give one number, and use jax.vmap for several."
+            )
         NONNEGATIVE.check(dt, "dt")
         noisy = any(self.dynamics.structure(name).whole.states for name in ("noise", "step_noise"))
         if state is None and (noisy or not self.dynamics.linear):
-            raise ValueError(f"These dynamics are nonlinear, so F and Q need state=, with {', '.join(self.states)}.")
+            raise ValueError(
+                f"These dynamics are nonlinear, so F and Q need state=, with {', '.join(self.states)}."
+            )
         x = self.checked_state(np.zeros(len(self.states)) if state is None else state)
         known = {name: leaf(numbers(value, name)) for name, value in (inputs or {}).items()}
-        _, F, Q = _transition(self, x, Interval(*(jnp.asarray(t, x.dtype) for t in (time, dt)), known))
+        _, F, Q = _transition(
+            self, x, Interval(*(jnp.asarray(t, x.dtype) for t in (time, dt)), known)
+        )
         if not is_traced((F, Q)) and not (np.isfinite(F).all() and np.isfinite(Q).all()):
             raise ValueError(
                 f"The dynamics cannot be integrated over {dt} s from this state: they overflow, "
@@ -94,7 +124,9 @@ class Model(Parameterized):
     def checked_state(self, state: Any) -> Array:
         x = numbers(state, "state")
         if x.shape != (len(self.states),):
-            raise ValueError(f"state has shape {x.shape}; give one number for each of {', '.join(self.states)}.")
+            raise ValueError(
+                f"state has shape {x.shape}; give one number for each of {', '.join(self.states)}."
+            )
         REAL.check(x, "state")
         return leaf(x.astype(self.covariance_scale.dtype))
 
@@ -114,7 +146,9 @@ class Model(Parameterized):
         if type(self.dynamics) is not Dynamics:
             return jnp.array(True)
         density = self.dynamics.density(x, interval.time, interval.inputs)
-        return is_covariance(density) & is_covariance(self.dynamics.jump(x, interval.dt, interval.inputs))
+        return is_covariance(density) & is_covariance(
+            self.dynamics.jump(x, interval.dt, interval.inputs)
+        )
 
 
 _transition = jax.jit(Model.transition)

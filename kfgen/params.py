@@ -1,5 +1,6 @@
 """Named parameters: their domains, and the mark that lets `tune` change them."""
 
+import inspect
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -38,7 +39,9 @@ def numbers(value: Any, name: str) -> Any:
     hint = ""
     if any(isinstance(leaf, Free) for leaf in jax.tree.leaves(value)):
         hint = " Free goes around a whole parameter, as in Free([1.0, 2.0])."
-    raise ValueError(f"{name} must be a number or a regular array of numbers, not {value!r:.80}.{hint}")
+    raise ValueError(
+        f"{name} must be a number or a regular array of numbers, not {value!r:.80}.{hint}"
+    )
 
 
 def leaf(value: Any) -> Array:
@@ -122,9 +125,14 @@ class Parameterized(eqx.Module):
             value = numbers(given.value if isinstance(given, Free) else given, label)
             spec.domain.check(value, label)
             if isinstance(given, Free):
-                low, high = _bound(given.low, value, label, np.less), _bound(given.high, value, label, np.greater)
+                low, high = (
+                    _bound(given.low, value, label, np.less),
+                    _bound(given.high, value, label, np.greater),
+                )
                 if spec.domain == COVARIANCE and (low or high):
-                    raise ValueError(f"{label} is a covariance, which takes no bounds; remove low= and high=.")
+                    raise ValueError(
+                        f"{label} is a covariance, which takes no bounds; remove low= and high=."
+                    )
                 spec = replace(spec, free=True, low=low, high=high)
             params[name] = leaf(value if is_traced(value) else value.astype(float))
             specs.append(spec)
@@ -144,6 +152,27 @@ class Parameterized(eqx.Module):
         """The declarations within this one, each with the prefix of its parameters' names."""
         return []
 
+    def recipe(self) -> tuple[str | None, dict[str, Any]]:
+        """The class method that builds this again (None for the class itself), and its arguments.
+
+        By default each argument of the constructor is the parameter or attribute of that name.
+        """
+        names = inspect.signature(type(self).__init__).parameters
+        given = self.as_given()
+        arguments = {name: given.get(name, getattr(self, name, None)) for name in list(names)[1:]}
+        return None, {name: value for name, value in arguments.items() if value is not None}
+
+    def as_given(self) -> dict[str, Any]:
+        """This declaration's own parameters, with the free ones marked."""
+
+        def marked(spec: Spec, value: Array) -> Any:
+            low, high = (
+                bound and np.reshape(bound, value.shape) for bound in (spec.low, spec.high)
+            )
+            return Free(value, low, high) if spec.free else value
+
+        return {spec.name: marked(spec, self.params[spec.name]) for spec in self.specs}
+
     def with_params(self, values: Mapping[str, Any]) -> Self:
         """A copy with new values for the named parameters, as in `{"dynamics.tau": 30.0}`."""
         known = {spec.name: (spec, value) for spec, value in parameters(self)}
@@ -153,7 +182,9 @@ class Parameterized(eqx.Module):
                 raise ValueError(f"There is no parameter {name!r}; choose from {', '.join(known)}.")
             (spec, old), value = known[name], numbers(given, name)
             if value.shape != old.shape:
-                raise ValueError(f"{name} has shape {old.shape}, so its new value cannot have {value.shape}.")
+                raise ValueError(
+                    f"{name} has shape {old.shape}, so its new value cannot have {value.shape}."
+                )
             spec.domain.check(value, name)
             new[name] = leaf(value.astype(old.dtype))
         names = [spec.name for spec, _ in parameters(self) if spec.name in new]
@@ -174,19 +205,26 @@ def parameters(declaration: Parameterized, prefix: str = "") -> Iterator[Paramet
 
 def in_domain(declaration: Parameterized) -> Array:
     """Whether every parameter, which may be traced, lies in its domain."""
-    return jnp.all(jnp.array([spec.domain.holds(value) for spec, value in parameters(declaration)], bool))
+    return jnp.all(
+        jnp.array([spec.domain.holds(value) for spec, value in parameters(declaration)], bool)
+    )
 
 
 def format_value(value: Any) -> str:
     if is_traced(value):
         return "traced"
-    text = np.array2string(np.asarray(value), formatter={"float_kind": "{:.6g}".format}, separator=", ")
+    text = np.array2string(
+        np.asarray(value), formatter={"float_kind": "{:.6g}".format}, separator=", "
+    )
     return " ".join(text.split())
 
 
 def check_one_or_each(declaration: Parameterized, axes: str, *names: str) -> None:
     for name in names:
-        if name in declaration.params and (shape := declaration.params[name].shape) not in ((), (len(axes),)):
+        if name in declaration.params and (shape := declaration.params[name].shape) not in (
+            (),
+            (len(axes),),
+        ):
             raise ValueError(
                 f"{type(declaration).__name__}'s {name} has shape {shape}; give one number, "
                 f"or one for each of the axes {axes!r}."
@@ -195,5 +233,7 @@ def check_one_or_each(declaration: Parameterized, axes: str, *names: str) -> Non
 
 def checked_axes(axes: str) -> str:
     if axes not in ("x", "y", "z", "xy", "xz", "yz", "xyz"):
-        raise ValueError(f"axes is {axes!r}; give a string of x, y and z in that order, such as 'xy'.")
+        raise ValueError(
+            f"axes is {axes!r}; give a string of x, y and z in that order, such as 'xy'."
+        )
     return axes

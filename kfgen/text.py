@@ -16,5 +16,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 5)
     cells = [list(header), *([_cell(value, digits) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in cells
     )

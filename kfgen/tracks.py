@@ -1,6 +1,6 @@
 """Time-stamped measurements of one or many targets."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -19,7 +19,9 @@ def _seconds(times: Any, epoch: Any) -> tuple[Any, Any]:
         times = (times - epoch) / np.timedelta64(1, "s")
     times = numbers(times, "times")
     if times.ndim not in (1, 2) or not times.size:
-        raise ValueError(f"times has shape {times.shape}; give (steps,) or (tracks, steps), with at least one step.")
+        raise ValueError(
+            f"times has shape {times.shape}; give (steps,) or (tracks, steps), with at least one step."
+        )
     return times if is_traced(times) else times.astype(float), epoch
 
 
@@ -39,7 +41,9 @@ def _unpadded(times: Any, measurements: Mapping[str, Any]) -> tuple[Any, Any]:
         for z in measurements.values():
             bad = bad if is_traced(z) else bad | (padding & ~np.isnan(z).all(-1))
     if bad.any():
-        raise ValueError(f"The time at {_first(bad)} is not finite. Give it a time, or remove the row.")
+        raise ValueError(
+            f"The time at {_first(bad)} is not finite. Give it a time, or remove the row."
+        )
     times = np.where(padding, np.take_along_axis(times, lengths[:, None] - 1, axis=1), times)
     backward = np.diff(times, prepend=times[:, :1]) < 0
     if backward.any():
@@ -53,7 +57,9 @@ def _unpadded(times: Any, measurements: Mapping[str, Any]) -> tuple[Any, Any]:
 
 def _by_name(values: Any, label: str) -> dict[str, Any]:
     if not isinstance(values, Mapping):
-        raise TypeError(f"{label} must be a dict by name, as in {{'radar': array}}, not {type(values).__name__}.")
+        raise TypeError(
+            f"{label} must be a dict by name, as in {{'radar': array}}, not {type(values).__name__}."
+        )
     return {name: numbers(value, f"{label}[{name!r}]") for name, value in values.items()}
 
 
@@ -67,18 +73,24 @@ def _shaped(x: Any, lead: tuple[int, ...], label: str, last: str) -> Any:
         )
     x = x.reshape(*(1, *lead)[-2:], -1)
     if not is_traced(x) and np.isinf(x).any():
-        raise ValueError(f"{label} is infinite at {_first(np.isinf(x))}. Use NaN for a missing value.")
+        raise ValueError(
+            f"{label} is infinite at {_first(np.isinf(x))}. Use NaN for a missing value."
+        )
     return x
 
 
 def _sigma(x: Any, z: Any, name: str) -> Any:
     if z is None:
-        raise ValueError(f"sigmas names {name!r}, which has no measurements; use the same names in both.")
+        raise ValueError(
+            f"sigmas names {name!r}, which has no measurements; use the same names in both."
+        )
     if x.shape not in (z.shape, z.shape[1:]) and (z.shape[-1] > 1 or x.shape != z.shape[1:2]):
         raise ValueError(f"sigmas[{name!r}] has shape {x.shape}; give that of the measurements.")
     x = x.reshape(-1, *z.shape[1:])
     if not is_traced(x) and ((x < 0) | np.isinf(x)).any():
-        raise ValueError(f"sigmas[{name!r}] is negative or infinite at {_first((x < 0) | np.isinf(x))}; NaN keeps the sensor's own.")
+        raise ValueError(
+            f"sigmas[{name!r}] is negative or infinite at {_first((x < 0) | np.isinf(x))}; NaN keeps the sensor's own."
+        )
     return x
 
 
@@ -91,7 +103,9 @@ def checked_input(x: Any, lead: tuple[int, ...], name: str) -> Any:
             )
         x = x[None]
     if not is_traced(x) and not np.isfinite(x).all():
-        raise ValueError(f"inputs[{name!r}] is not finite at {_first(~np.isfinite(x))}; a known input cannot be missing.")
+        raise ValueError(
+            f"inputs[{name!r}] is not finite at {_first(~np.isfinite(x))}; a known input cannot be missing."
+        )
     return x
 
 
@@ -132,15 +146,23 @@ class Tracks(eqx.Module):
         times, epoch = _seconds(times, epoch)
         given = _by_name(measurements, "measurements")
         if not given or any(not z.size for z in given.values()):
-            raise ValueError("measurements is empty; give at least one sensor's reports of one track.")
+            raise ValueError(
+                "measurements is empty; give at least one sensor's reports of one track."
+            )
         counts = [len(z) for z in given.values() if z.ndim >= 3]
         lead = times.shape if times.ndim == 2 or not counts else (counts[0], len(times))
-        reports = {name: _shaped(z, lead, f"measurements[{name!r}]", "channels") for name, z in given.items()}
+        reports = {
+            name: _shaped(z, lead, f"measurements[{name!r}]", "channels")
+            for name, z in given.items()
+        }
         times, lengths = _unpadded(times.reshape(-1, lead[-1]), reports)
 
         states = tuple(truth) if isinstance(truth, Mapping) else None
         if states is not None:
-            parts = [_shaped(x, lead, f"truth[{name!r}]", "1") for name, x in _by_name(truth, "truth").items()]
+            parts = [
+                _shaped(x, lead, f"truth[{name!r}]", "1")
+                for name, x in _by_name(truth, "truth").items()
+            ]
             truth = arrays_for(parts).concatenate(parts, axis=-1)
         elif truth is not None:
             truth = _shaped(numbers(truth, "truth"), lead, "truth", "states")
@@ -148,12 +170,26 @@ class Tracks(eqx.Module):
             times,
             reports,
             truth,
-            {name: _sigma(x, reports.get(name), name) for name, x in _by_name(sigmas or {}, "sigmas").items()},
-            {name: checked_input(x, lead, name) for name, x in _by_name(inputs or {}, "inputs").items()},
+            {
+                name: _sigma(x, reports.get(name), name)
+                for name, x in _by_name(sigmas or {}, "sigmas").items()
+            },
+            {
+                name: checked_input(x, lead, name)
+                for name, x in _by_name(inputs or {}, "inputs").items()
+            },
         )
         count = lead[0] if len(lead) == 2 else 1
         block = dense_block(columns, np.arange(count), np.broadcast_to(lengths, count))
-        _fill(self, (block,), single=len(lead) == 1, truth_states=states, ids=ids, epoch=epoch, origin=origin)
+        _fill(
+            self,
+            (block,),
+            single=len(lead) == 1,
+            truth_states=states,
+            ids=ids,
+            epoch=epoch,
+            origin=origin,
+        )
 
     @staticmethod
     def stack(tracks: Sequence["Tracks"]) -> "Tracks":
@@ -177,16 +213,43 @@ class Tracks(eqx.Module):
         lengths = np.concatenate([np.atleast_1d(one.lengths) for one in tracks])
         return tracks[0].with_rows(across(arrays_for(rows).concatenate, rows), lengths, ids)
 
-    def with_rows(self, rows: Columns, lengths: Any, ids: Sequence[Any] | None, single: bool = False) -> "Tracks":
+    def with_rows(
+        self, rows: Columns, lengths: Any, ids: Sequence[Any] | None, single: bool = False
+    ) -> "Tracks":
         """Other rows, in the same frame and with the same epoch."""
         return from_blocks(
-            pack(rows, np.asarray(lengths)), single=single, truth_states=self.truth_states,
-            ids=ids, epoch=self.epoch, origin=self.origin,
+            pack(rows, np.asarray(lengths)),
+            single=single,
+            truth_states=self.truth_states,
+            ids=ids,
+            epoch=self.epoch,
+            origin=self.origin,
         )
+
+    def of_sensors(self, names: Iterable[str]) -> "Tracks":
+        """The same tracks with only these sensors' measurements."""
+        kept = set(names)
+
+        def only(values: dict[str, Any]) -> dict[str, Any]:
+            return {name: value for name, value in values.items() if name in kept}
+
+        blocks = tuple(
+            block._replace(
+                columns=block.columns._replace(
+                    measurements=only(block.columns.measurements), sigmas=only(block.columns.sigmas)
+                ),
+                present=only(block.present),
+            )
+            for block in self.blocks
+        )
+        return eqx.tree_at(lambda tracks: tracks.blocks, self, blocks)  # type: ignore[no-any-return]
 
     @property
     def layout(self) -> Layout:
-        return Layout(tuple(block.members for block in self.blocks), tuple(block.lengths for block in self.blocks))
+        return Layout(
+            tuple(block.members for block in self.blocks),
+            tuple(block.lengths for block in self.blocks),
+        )
 
     def rows(self) -> Columns:
         """Every column as (rows, ...), track after track."""
@@ -236,9 +299,13 @@ class Tracks(eqx.Module):
             raise IndexError("That selects no track.")
         everyone = np.atleast_1d(self.lengths)
         starts, lengths = (np.cumsum(everyone) - everyone)[numbers], everyone[numbers]
-        index = np.arange(lengths.sum()) + np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+        index = np.arange(lengths.sum()) + np.repeat(
+            starts - (np.cumsum(lengths) - lengths), lengths
+        )
         ids = None if self.ids is None else [self.ids[i] for i in numbers]
-        return self.with_rows(jax.tree.map(lambda x: x[index], self.rows()), lengths, ids, single=not chosen.ndim)
+        return self.with_rows(
+            jax.tree.map(lambda x: x[index], self.rows()), lengths, ids, single=not chosen.ndim
+        )
 
     def __iter__(self) -> Iterator["Tracks"]:
         return (self[number] for number in range(len(self)))
@@ -263,7 +330,14 @@ def _fill(
     if names is not None and len(names) != count:
         raise ValueError(f"ids has {len(names)} names; give one for each of the {count} tracks.")
     place = None if origin is None else tuple(np.asarray(origin, float).tolist())
-    fields = {"blocks": blocks, "single": single, "truth_states": truth_states, "ids": names, "epoch": epoch, "origin": place}
+    fields = {
+        "blocks": blocks,
+        "single": single,
+        "truth_states": truth_states,
+        "ids": names,
+        "epoch": epoch,
+        "origin": place,
+    }
     for name, value in fields.items():
         object.__setattr__(tracks, name, value)
     return tracks

@@ -116,7 +116,9 @@ def test_random_programs_match_in_value_and_gradient(seed, tracks):
     assert_trees_close(with_gradient(by_engine(step, "kernel"))(*args), expected, 1e-10)
 
 
-@pytest.mark.parametrize(("backend", "dtype", "tolerance"), [("kernel", "f4", 1e-4), ("xla", "f8", 1e-12)])
+@pytest.mark.parametrize(
+    ("backend", "dtype", "tolerance"), [("kernel", "f4", 1e-4), ("xla", "f8", 1e-12)]
+)
 def test_float32_and_the_xla_back_end(backend, dtype, tolerance):
     step, args = random_step(0), operands(19, dtype)
     expected = with_gradient(by_vmap(step))(*args)
@@ -136,7 +138,9 @@ def simple_step(weights, carry, shared, own):
         lambda f: jax.jacrev(jax.jacrev(f)),
         lambda f: jax.jacrev(jax.jacfwd(f)),
         lambda f: lambda w, *rest: jax.vmap(lambda w: jax.grad(f)(w, *rest))(jnp.stack([w, 2 * w])),
-        lambda f: jax.grad(lambda w, *rest: jax.vmap(lambda w: f(w, *rest))(jnp.stack([w, -w])).sum()),
+        lambda f: jax.grad(
+            lambda w, *rest: jax.vmap(lambda w: f(w, *rest))(jnp.stack([w, -w])).sum()
+        ),
     ],
 )
 def test_every_route_to_a_derivative(transform):
@@ -171,7 +175,9 @@ def test_elementary_functions_are_good_to_a_few_ulp(name, dtype):
     rng = np.random.default_rng(0)
     reach = {"exp": 1.9, "log": 30}.get(name, 5 if dtype == np.float32 else 12)
     x = rng.choice([-1, 1], (2, 50_000)) * 10 ** rng.uniform(-8, reach, (2, 50_000))
-    special = np.array([0.0, -0.0, 1, -1, np.inf, -np.inf, np.nan, *([1e4, -1e4] * (name == "exp"))])
+    special = np.array(
+        [0.0, -0.0, 1, -1, np.inf, -np.inf, np.nan, *([1e4, -1e4] * (name == "exp"))]
+    )
     x = np.hstack([x, np.reshape(np.meshgrid(special, special), (2, -1))]).astype(dtype)
     args = x[: 2 if name == "arctan2" else 1]
     with np.errstate(all="ignore"):
@@ -198,4 +204,7 @@ def test_results_that_nobody_reads_are_not_written():
 
 def test_code_for_a_gpu_holds_no_kernel():
     gradient = jax.jit(jax.value_and_grad(scalar(by_engine(simple_step, "auto"))))
-    assert "custom_call" not in jax.export.export(gradient, platforms=["cuda"])(*operands(9)).mlir_module()
+    assert (
+        "custom_call"
+        not in jax.export.export(gradient, platforms=["cuda"])(*operands(9)).mlir_module()
+    )

@@ -25,7 +25,9 @@ def derivative_name(axis: str, order: int) -> str:
 
 
 def _chain(axes: str, degree: int) -> list[str]:
-    return [derivative_name(axis, order) for axis in checked_axes(axes) for order in range(degree + 1)]
+    return [
+        derivative_name(axis, order) for axis in checked_axes(axes) for order in range(degree + 1)
+    ]
 
 
 def _at_rest(axes: str, degree: int, speed: float = _SPEED) -> dict[str, tuple[float, float]]:
@@ -37,7 +39,10 @@ def _at_rest(axes: str, degree: int, speed: float = _SPEED) -> dict[str, tuple[f
 
 
 def _by_axis(axes: str, order: int, value: Any) -> dict[str, Any]:
-    return {derivative_name(axis, order): value[i] if jnp.ndim(value) else value for i, axis in enumerate(axes)}
+    return {
+        derivative_name(axis, order): value[i] if jnp.ndim(value) else value
+        for i, axis in enumerate(axes)
+    }
 
 
 def _kinematics(axes: str, degree: int, s: Any, p: Any, t: Any) -> dict[str, Any]:
@@ -48,7 +53,9 @@ def _kinematics(axes: str, degree: int, s: Any, p: Any, t: Any) -> dict[str, Any
     }
 
 
-def _white(axes: str, order: int, last: str | None, q_last: str, s: Any, p: Any, t: Any) -> dict[str, Any]:
+def _white(
+    axes: str, order: int, last: str | None, q_last: str, s: Any, p: Any, t: Any
+) -> dict[str, Any]:
     """Density `q` on each axis, and that named `q_last` on one more state."""
     noise = _by_axis(axes, order, p.q) if "q" in p else {}
     return {**noise, last: p[q_last]} if last and q_last in p else noise
@@ -56,7 +63,9 @@ def _white(axes: str, order: int, last: str | None, q_last: str, s: Any, p: Any,
 
 def _stepwise(axes: str, degree: int, s: Any, p: Any, dt: Any) -> Any:
     if "sigma_acceleration" in p:
-        effect = jnp.array([dt ** (2 - k) / math.factorial(2 - k) if k < 3 else 0 for k in range(degree + 1)])
+        effect = jnp.array(
+            [dt ** (2 - k) / math.factorial(2 - k) if k < 3 else 0 for k in range(degree + 1)]
+        )
         sigmas = _by_axis(axes, 0, p.sigma_acceleration).values()
         return block_diag(*(jnp.outer(effect, effect) * sigma**2 for sigma in sigmas))
     return _by_axis(axes, degree, p.sigma_step**2) if "sigma_step" in p else {}
@@ -71,7 +80,9 @@ class _Catalogued(Dynamics):
         check_one_or_each(self, axes, *_PER_AXIS)
         for name, value in self.params.items():
             if name not in _PER_AXIS and value.ndim:
-                raise ValueError(f"{type(self).__name__}'s {name} has shape {value.shape}; give one number.")
+                raise ValueError(
+                    f"{type(self).__name__}'s {name} has shape {value.shape}; give one number."
+                )
         super().__init__(params=given, **declaration)
 
     def _domains(self, params: Mapping[str, Any], of_noise: frozenset[str]) -> Mapping[str, Domain]:
@@ -79,6 +90,10 @@ class _Catalogued(Dynamics):
 
     def _check_noise(self, name: str) -> None:
         """The domains are enough."""
+
+    def recipe(self) -> tuple[str | None, dict[str, Any]]:
+        numeric = {name: pair for name, pair in self.initial if not any(map(callable, pair))}
+        return None, super().recipe()[1] | {"initial": numeric}
 
 
 class Polynomial(_Catalogued):
@@ -110,7 +125,9 @@ class Polynomial(_Catalogued):
             raise ValueError(f"degree is {degree!r}; give a whole number, zero or more.")
         params = {"q": q, "sigma_acceleration": sigma_acceleration, "sigma_step": sigma_step}
         if sum(value is not None for value in params.values()) > 1:
-            raise ValueError("q, sigma_acceleration and sigma_step are alternatives; give only one.")
+            raise ValueError(
+                "q, sigma_acceleration and sigma_step are alternatives; give only one."
+            )
         self.degree = degree = int(degree)
         super().__init__(
             axes,
@@ -127,20 +144,44 @@ class ConstantVelocity(Polynomial):
     """`Polynomial` of degree 1: states x, vx, ... with `q` in m²/s³ (0.01 ships, 10 airliners)."""
 
     def __init__(
-        self, axes: str, *, q: Any = None, sigma_acceleration: Any = None, sigma_step: Any = None,
+        self,
+        axes: str,
+        *,
+        q: Any = None,
+        sigma_acceleration: Any = None,
+        sigma_step: Any = None,
         initial: Initial | None = None,
     ) -> None:
-        super().__init__(axes, 1, q=q, sigma_acceleration=sigma_acceleration, sigma_step=sigma_step, initial=initial)
+        super().__init__(
+            axes,
+            1,
+            q=q,
+            sigma_acceleration=sigma_acceleration,
+            sigma_step=sigma_step,
+            initial=initial,
+        )
 
 
 class ConstantAcceleration(Polynomial):
     """`Polynomial` of degree 2: states x, vx, ax, ... with `q` in m²/s⁵."""
 
     def __init__(
-        self, axes: str, *, q: Any = None, sigma_acceleration: Any = None, sigma_step: Any = None,
+        self,
+        axes: str,
+        *,
+        q: Any = None,
+        sigma_acceleration: Any = None,
+        sigma_step: Any = None,
         initial: Initial | None = None,
     ) -> None:
-        super().__init__(axes, 2, q=q, sigma_acceleration=sigma_acceleration, sigma_step=sigma_step, initial=initial)
+        super().__init__(
+            axes,
+            2,
+            q=q,
+            sigma_acceleration=sigma_acceleration,
+            sigma_step=sigma_step,
+            initial=initial,
+        )
 
 
 def _singer_drift(axes: str, s: Any, p: Any, t: Any) -> dict[str, Any]:
@@ -165,7 +206,9 @@ class Singer(_Catalogued):
     """
 
     def __init__(self, axes: str, *, sigma: Any, tau: Any, initial: Initial | None = None) -> None:
-        stationary = {f"a{axis}": (0.0, bind(_singer_spread, i)) for i, axis in enumerate(checked_axes(axes))}
+        stationary = {
+            f"a{axis}": (0.0, bind(_singer_spread, i)) for i, axis in enumerate(checked_axes(axes))
+        }
         super().__init__(
             axes,
             {"sigma": sigma, "tau": tau},
@@ -188,7 +231,9 @@ class CoordinatedTurn(_Catalogued):
     at 0 ± 300 m/s and the turn rate at 0 ± 0.1 rad/s.
     """
 
-    def __init__(self, axes: str, *, q: Any = None, q_turn: Any = None, initial: Initial | None = None) -> None:
+    def __init__(
+        self, axes: str, *, q: Any = None, q_turn: Any = None, initial: Initial | None = None
+    ) -> None:
         if axes not in ("xy", "xyz"):
             raise ValueError(f"axes is {axes!r}, but a horizontal turn needs 'xy' or 'xyz'.")
         super().__init__(
@@ -241,7 +286,14 @@ class Ballistic(_Catalogued):
         drag = {} if q_drag is None else {"log_beta": (_log_beta, 1.0)}
         super().__init__(
             axes,
-            {"beta": beta, "q": q, "q_drag": q_drag, "gravity": gravity, "density": density, "scale_height": scale_height},
+            {
+                "beta": beta,
+                "q": q,
+                "q_drag": q_drag,
+                "gravity": gravity,
+                "density": density,
+                "scale_height": scale_height,
+            },
             states=[*_chain(axes, 1), *drag],
             drift=bind(_ballistic_drift, axes),
             noise=bind(_white, axes, 1, "log_beta", "q_drag"),

@@ -10,8 +10,16 @@ from jax import Array
 
 from kfgen.engine import is_traced
 from kfgen.formulas import (
-    Formula, Structure, analyse, as_matrix, as_vector, joined, named_params, named_state,
-    noise_domains, shapes_of,
+    Formula,
+    Structure,
+    analyse,
+    as_matrix,
+    as_vector,
+    joined,
+    named_params,
+    named_state,
+    noise_domains,
+    shapes_of,
 )
 from kfgen.params import COVARIANCE, NONNEGATIVE, REAL, Domain, Parameterized, numbers
 
@@ -57,11 +65,17 @@ class Dynamics(Parameterized):
         initial: Initial | None = None,
     ) -> None:
         names = () if isinstance(states, str) else tuple(states)
-        if not names or len(set(names)) < len(names) or not all(isinstance(n, str) and n for n in names):
+        if (
+            not names
+            or len(set(names)) < len(names)
+            or not all(isinstance(n, str) and n for n in names)
+        ):
             raise ValueError(f"states is {states!r}; give distinct names, such as ('x', 'vx').")
         self.states, self.drift = names, drift
         self.noise, self.step_noise = noise or _no_noise, step_noise or _no_noise
-        self.initial = tuple((name, self._checked_initial(name, pair)) for name, pair in (initial or {}).items())
+        self.initial = tuple(
+            (name, self._checked_initial(name, pair)) for name, pair in (initial or {}).items()
+        )
 
         params = dict(params or {})
         found = {name: self._analyse(name, params) for name in ("drift", "noise", "step_noise")}
@@ -87,11 +101,18 @@ class Dynamics(Parameterized):
 
     def _check_noise(self, name: str) -> None:
         structure = self.structure(name)
-        if structure.inputs or structure.whole.states or not structure.results or is_traced(self.params):
+        if (
+            structure.inputs
+            or structure.whole.states
+            or not structure.results
+            or is_traced(self.params)
+        ):
             return
         params = named_params({key: np.asarray(value) for key, value in self.params.items()}, {})
         with jax.ensure_compile_time_eval():
-            noise = getattr(self, name)(named_state(self.states, [1.0] * len(self.states)), params, 1.0)
+            noise = getattr(self, name)(
+                named_state(self.states, [1.0] * len(self.states)), params, 1.0
+            )
         if not isinstance(noise, Mapping):
             COVARIANCE.check(numbers(noise, name), f"The dynamics' {name}")
         elif name == "step_noise" or not structure.whole.time:

@@ -26,7 +26,12 @@ Solution = tuple[Array, Array, Array]  # F, the offset from constant forcing, Q
 def _coupling(dynamics: Dynamics) -> tuple[int, bool]:
     """The most links by which one state first reaches another, and whether any feed back."""
     rates = dynamics.structure("drift").results
-    links = np.array([[row in rates and column in rates[row].states for column in dynamics.states] for row in dynamics.states])
+    links = np.array(
+        [
+            [row in rates and column in rates[row].states for column in dynamics.states]
+            for row in dynamics.states
+        ]
+    )
     paths = [np.eye(len(links), dtype=bool)]
     for _ in links:
         paths.append(paths[-1] @ links)
@@ -63,7 +68,9 @@ def _doubled(A: Array, b: Array, W: Array, dt: Array, terms: int) -> Solution:
         return 2 * part, (F @ F, F @ offset + offset, symmetric(F @ Q @ F.T + Q))
 
     short = _series(A, b, W, dt * fraction, terms, unroll=False)
-    return jax.lax.while_loop(lambda state: (0 < state[0]) & (state[0] < 1), double, (fraction, short))[1]
+    return jax.lax.while_loop(
+        lambda state: (state[0] > 0) & (state[0] < 1), double, (fraction, short)
+    )[1]
 
 
 def solve(dynamics: Dynamics, dt: Array, inputs: Mapping[str, Any]) -> Solution:

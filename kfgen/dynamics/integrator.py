@@ -81,7 +81,9 @@ def integrate(
 
     whole = jnp.ones_like(dt)
     y, left, _, _ = jax.lax.while_loop(
-        lambda state: (state[1] > 0) & (state[3] < _MOST_ATTEMPTS), attempt, (start, whole, whole, jnp.int32(0))
+        lambda state: (state[1] > 0) & (state[3] < _MOST_ATTEMPTS),
+        attempt,
+        (start, whole, whole, jnp.int32(0)),
     )
     failure = jnp.where(left == 0, whole, np.nan)  # as a factor, it spares the structural zeros
     return jax.tree.map(lambda value: value * failure, y)

@@ -15,7 +15,7 @@ from kfgen.engine import through_while_loops
 from kfgen.linalg import diagonal
 
 # These bound the estimated error of an order-6 result; the order-8 one that is kept is far better.
-_TOLERANCE, _NOISE_TOLERANCE = 1e-7, 1e-5
+_TOLERANCE, _NOISE_TOLERANCE = 1e-7, 1e-6
 _SMALL = 1e-3  # entries below this are held to an absolute error
 
 
@@ -35,25 +35,44 @@ class Transition(NamedTuple):
 
 def _excess(before: Array, after: Array, error: Array) -> Array:
     tolerance = max(_TOLERANCE, 100 * float(jnp.finfo(error.dtype).eps))
-    return jnp.max(jnp.abs(error) / (jnp.maximum(jnp.abs(before), jnp.abs(after)) + _SMALL)) / tolerance
+    return (
+        jnp.max(jnp.abs(error) / (jnp.maximum(jnp.abs(before), jnp.abs(after)) + _SMALL))
+        / tolerance
+    )
 
 
 def _joint_excess(before: Transition, after: Transition, error: Transition) -> Array:
     variances, info = jnp.abs(diagonal(after.Q)), jnp.finfo(error.Q.dtype)
     scale = variances + float(info.eps) * variances.max() + float(info.tiny) ** 0.5
-    of_noise = jnp.max(jnp.abs(diagonal(error.Q)) / scale) / max(_NOISE_TOLERANCE, 1000 * float(info.eps))
-    return jnp.max(jnp.stack([_excess(before.mean, after.mean, error.mean), _excess(before.F, after.F, error.F), of_noise]))
+    of_noise = jnp.max(jnp.abs(diagonal(error.Q)) / scale) / max(
+        _NOISE_TOLERANCE, 1000 * float(info.eps)
+    )
+    return jnp.max(
+        jnp.stack(
+            [
+                _excess(before.mean, after.mean, error.mean),
+                _excess(before.F, after.F, error.F),
+                of_noise,
+            ]
+        )
+    )
 
 
 def _along_the_path(dynamics: Dynamics, x: Array, interval: Interval) -> Transition:
     def rates(y: Transition, time: Array) -> Transition:
-        A, rate = jax.jacfwd(lambda x: (dynamics.rates(x, time, interval.inputs),) * 2, has_aux=True)(y.mean)
+        A, rate = jax.jacfwd(
+            lambda x: (dynamics.rates(x, time, interval.inputs),) * 2, has_aux=True
+        )(y.mean)
         AQ = A @ y.Q
-        return Transition(rate, A @ y.F, AQ + AQ.T + dynamics.density(y.mean, time, interval.inputs))
+        return Transition(
+            rate, A @ y.F, AQ + AQ.T + dynamics.density(y.mean, time, interval.inputs)
+        )
 
     identity = jnp.asarray(np.eye(len(x), dtype=x.dtype))
     start = Transition(x, identity, jnp.zeros_like(identity))
-    return through_while_loops(lambda: integrate(rates, start, interval.time, interval.dt, _joint_excess))  # type: ignore[no-any-return]
+    return through_while_loops(
+        lambda: integrate(rates, start, interval.time, interval.dt, _joint_excess)
+    )  # type: ignore[no-any-return]
 
 
 def transition(dynamics: Dynamics, x: Array, interval: Interval) -> Transition:

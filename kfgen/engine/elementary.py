@@ -64,7 +64,9 @@ def _log(x: Node) -> Node:
     info = np.finfo(x.dtype)
     lowest = _bits(x.like(math.sqrt(0.5)))
     shifted = _bits(x) + (_bits(x.like(1)) - lowest)
-    exponent = (shifted.apply("lshr", info.nmant).astype(np.int32) - (info.maxexp - 1)).astype(x.dtype)
+    exponent = (shifted.apply("lshr", info.nmant).astype(np.int32) - (info.maxexp - 1)).astype(
+        x.dtype
+    )
     excess = ((shifted & (1 << info.nmant) - 1) + lowest).astype(x.dtype, "bitcast") - 1
     s = excess.apply("div", excess + 2)
     tail = s * s * _polynomial(s * s, [2 / (2 * k + 1) for k in range(1, _terms(x, 5, 11))])

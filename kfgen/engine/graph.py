@@ -201,7 +201,9 @@ class Graph:
             return node
         if node.op == "const":
             value = node.attribute
-            return self.constant(value.view(dtype) if op == "bitcast" else value.astype(dtype), dtype)
+            return self.constant(
+                value.view(dtype) if op == "bitcast" else value.astype(dtype), dtype
+            )
         if op == "convert" and dtype == BOOL:
             return node.apply("ne", 0)
         return self.node(op, (node,), dtype)

@@ -84,7 +84,9 @@ class Assembler:
     def operation(self, node: Node, operands: Sequence[str]) -> str:
         op, source = node.op, node.args[0].dtype
         result, first = self.type(node.dtype), f"{self.type(source)} {operands[0]}"
-        typed = ", ".join(f"{self.type(a.dtype)} {name}" for a, name in zip(node.args, operands, strict=True))
+        typed = ", ".join(
+            f"{self.type(a.dtype)} {name}" for a, name in zip(node.args, operands, strict=True)
+        )
         plain = ", ".join([first, *operands[1:]])
         sign = "s" if source.kind == "i" else "u"
         if op == "select":
@@ -100,7 +102,9 @@ class Assembler:
             return self.emit(f"icmp {'' if op in ('eq', 'ne') else sign}{op} {plain}")
         if op in _INTRINSICS:
             name = f"llvm.{_INTRINSICS[op]}.v{self.lanes}f{8 * source.itemsize}"
-            self.declarations.add(f"declare {result} @{name}({', '.join([result] * len(operands))})")
+            self.declarations.add(
+                f"declare {result} @{name}({', '.join([result] * len(operands))})"
+            )
             return self.emit(f"call {result} @{name}({typed})")
         if op in LIBM:
             return self._lane_by_lane(node, operands)
@@ -119,6 +123,8 @@ class Assembler:
         result = "poison"
         for lane in range(self.lanes):
             values = [self.emit(f"extractelement {vector} {x}, i32 {lane}") for x in operands]
-            value = self.emit(f"call {scalar} @{name}({', '.join(f'{scalar} {x}' for x in values)})")
+            value = self.emit(
+                f"call {scalar} @{name}({', '.join(f'{scalar} {x}' for x in values)})"
+            )
             result = self.emit(f"insertelement {vector} {result}, {scalar} {value}, i32 {lane}")
         return result

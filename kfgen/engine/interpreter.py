@@ -40,7 +40,9 @@ class Input:
         return int(np.prod(self.shape[1:]))
 
     def row(self, index: Node) -> Nodes:
-        nodes = [index.graph.node("input", (index,), self.dtype, (self, k)) for k in range(self.width)]
+        nodes = [
+            index.graph.node("input", (index,), self.dtype, (self, k)) for k in range(self.width)
+        ]
         for node in nodes:
             node.varying = self.varying
         return np.array(nodes, dtype=object).reshape(self.shape[1:])
@@ -148,7 +150,9 @@ class Interpreter:
         if name in ("empty", "empty2"):
             return [self._constants(np.zeros(avals[0].shape), avals[0].dtype)]
         if name == "iota":
-            return [self._constants(np.indices(avals[0].shape)[params["dimension"]], avals[0].dtype)]
+            return [
+                self._constants(np.indices(avals[0].shape)[params["dimension"]], avals[0].dtype)
+            ]
         if name not in _RULES:
             raise Unsupported(f"it uses the JAX primitive '{name}'")
         if avals and all(aval.size == 0 for aval in avals):
@@ -166,7 +170,9 @@ class Interpreter:
         index = np.asarray(which, dtype=object)
         return [each(primitives.select, index, *outputs) for outputs in zip(*cases, strict=True)]
 
-    def _loop(self, equation: Any, loop: Loop, initial: list[Nodes], body: Any) -> list[list[Nodes]]:
+    def _loop(
+        self, equation: Any, loop: Loop, initial: list[Nodes], body: Any
+    ) -> list[list[Nodes]]:
         kept_arrays: list[Nodes] = []
 
         def flat_body(index: Node, carried: list[Node]) -> tuple[list[Node], list[Node]]:
@@ -174,7 +180,9 @@ class Interpreter:
             return _flatten(following), _flatten(kept_arrays)
 
         self._depth += 1
-        final, _ = build_loop(self.graph, loop, _flatten(initial), flat_body, self._guesses[id(equation)])
+        final, _ = build_loop(
+            self.graph, loop, _flatten(initial), flat_body, self._guesses[id(equation)]
+        )
         self._depth -= 1
         return [_unflatten(final, initial), kept_arrays]
 
@@ -189,7 +197,9 @@ class Interpreter:
             active, *old = carried
             new = self._arrays(params["body_jaxpr"], [*operands[first:second], *old])
             if active.item().varying:  # a track that has finished waits for the rest of its vector
-                new = [each(primitives.select, active, *pair) for pair in zip(old, new, strict=True)]
+                new = [
+                    each(primitives.select, active, *pair) for pair in zip(old, new, strict=True)
+                ]
             return with_condition(new), []
 
         loop = Loop(self._depth + 1, None)
@@ -198,8 +208,12 @@ class Interpreter:
     def _scan(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
         closed, length, reverse = (equation.params[key] for key in ("jaxpr", "length", "reverse"))
         # JAX's releases differ in how they count these; the ranks tell the same in all of them.
-        sliced = sum(a.aval.ndim > b.ndim for a, b in zip(equation.invars, closed.in_avals, strict=True))
-        carries = sum(a.aval.ndim == b.ndim for a, b in zip(equation.outvars, closed.out_avals, strict=True))
+        sliced = sum(
+            a.aval.ndim > b.ndim for a, b in zip(equation.invars, closed.in_avals, strict=True)
+        )
+        carries = sum(
+            a.aval.ndim == b.ndim for a, b in zip(equation.outvars, closed.out_avals, strict=True)
+        )
         fixed = len(operands) - sliced - carries
         constants = [self.unrolled(value) for value in operands[:fixed]]
         carried = [self.unrolled(value) for value in operands[fixed : fixed + carries]]
@@ -207,7 +221,10 @@ class Interpreter:
         shapes = [variable.aval.shape for variable in equation.outvars[carries:]]
 
         def body(index: Node, carried: list[Nodes]) -> tuple[list[Nodes], list[Nodes]]:
-            rows = [x[index.attribute, ...] if isinstance(x, np.ndarray) else x.row(index) for x in series]
+            rows = [
+                x[index.attribute, ...] if isinstance(x, np.ndarray) else x.row(index)
+                for x in series
+            ]
             outputs = self._arrays(closed, [*constants, *carried, *rows])
             return outputs[:carries], outputs[carries:]
 

@@ -49,7 +49,9 @@ class _Memory:
         for loop, members in by_loop.items():
             ends = np.cumsum([0] + [self.lanes * node.dtype.itemsize for node in members]).tolist()
             alignment = self.lanes * members[0].dtype.itemsize
-            place = self.allocate((loop and loop.length) or 1, -(-ends[-1] // alignment) * alignment)
+            place = self.allocate(
+                (loop and loop.length) or 1, -(-ends[-1] // alignment) * alignment
+            )
             stores += [
                 Store(node, loop, place._replace(offset=place.offset + start))
                 for node, start in zip(members, ends, strict=False)
@@ -70,7 +72,9 @@ def _operands(plan: Schedule) -> list[Input]:
 
 
 def _in_place(operand: Input) -> Place:
-    return Place(f"%operand{operand.number}", 0, operand.width * operand.dtype.itemsize, shared=True)
+    return Place(
+        f"%operand{operand.number}", 0, operand.width * operand.dtype.itemsize, shared=True
+    )
 
 
 def build_kernel(
@@ -89,7 +93,9 @@ def build_kernel(
             stores.append(Store(node, loop, place._replace(offset=place.offset + column * size)))
         roots += [*nodes.flat, *([] if loop is None else [loop.node])]
         kind = "accumulate" if summed[number] else "unpack"
-        transfers.append(Transfer(kind, len(per_track) + number, aval.dtype, aval.size, place.offset))
+        transfers.append(
+            Transfer(kind, len(per_track) + number, aval.dtype, aval.size, place.offset)
+        )
 
     tile = schedule(roots, lambda node: tabulate and _can_be_tabulated(node))
     prepare = schedule(tile.imported)
@@ -102,7 +108,9 @@ def build_kernel(
         if operand.varying:
             rows = operand.shape[0] if operand.shape else 1
             place = inputs[operand] = scratch.allocate(rows, lanes * inputs[operand].stride)
-            transfers.append(Transfer("pack", operand.number, operand.dtype, rows * operand.width, place.offset))
+            transfers.append(
+                Transfer("pack", operand.number, operand.dtype, rows * operand.width, place.offset)
+            )
 
     name = runtime.register(
         prepare=Procedure(1, prepare, inputs, places, tabulated),

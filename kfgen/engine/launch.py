@@ -37,7 +37,10 @@ class Program:
 
     @staticmethod
     def trace(
-        function: Callable[..., Sequence[Any]], operands: Sequence[Any], per_track: Sequence[bool], summed: Sequence[bool]
+        function: Callable[..., Sequence[Any]],
+        operands: Sequence[Any],
+        per_track: Sequence[bool],
+        summed: Sequence[bool],
     ) -> "Program":
         examples = [
             jax.ShapeDtypeStruct(x.shape[1:] if flag else x.shape, x.dtype)
@@ -64,7 +67,10 @@ def launch(program: Program, operands: Sequence[Any], tracks: int, backend: str)
 def on_xla(*operands: Any, program: Program, tracks: int, backend: str = "xla") -> list[Any]:
     axes = tuple(0 if flag else None for flag in program.per_track)
     results = jax.vmap(jaxpr_as_fun(program.closed), axes, axis_size=tracks)(*operands)
-    return [x.sum(0, dtype=x.dtype) if flag else x for x, flag in zip(results, program.summed, strict=True)]
+    return [
+        x.sum(0, dtype=x.dtype) if flag else x
+        for x, flag in zip(results, program.summed, strict=True)
+    ]
 
 
 def _off_cpu(*operands: Any, program: Program, tracks: int, backend: str) -> list[Any]:
@@ -85,25 +91,40 @@ def _on_cpu(*operands: Any, program: Program, tracks: int, backend: str) -> list
     variant = (lanes, tiles > 1)
     try:
         if variant not in program.kernels:
-            program.kernels[variant] = build_kernel(program.closed, program.per_track, program.summed, *variant)
+            program.kernels[variant] = build_kernel(
+                program.closed, program.per_track, program.summed, *variant
+            )
     except Unsupported as reason:
         problem = f"No CPU kernel can be generated for this computation, because {reason}."
         if backend == "kernel":
             raise NotImplementedError(f"{problem} Use backend='xla'.") from None
         if problem not in _reported:
             _reported.add(problem)
-            warnings.warn(f"{problem} It runs on XLA, which is slower; backend='xla' silences this.", stacklevel=1)
+            warnings.warn(
+                f"{problem} It runs on XLA, which is slower; backend='xla' silences this.",
+                stacklevel=1,
+            )
         return on_xla(*operands, program=program, tracks=tracks)
 
     kernel = program.kernels[variant]
     workers = max(1, min(runtime.cores(), tiles, tiles * kernel.cost // _WORK_FOR_A_THREAD))
     shapes = [
-        jax.ShapeDtypeStruct((workers, *aval.shape, lanes) if flag else (tracks, *aval.shape), aval.dtype)
+        jax.ShapeDtypeStruct(
+            (workers, *aval.shape, lanes) if flag else (tracks, *aval.shape), aval.dtype
+        )
         for aval, flag in zip(program.closed.out_avals, program.summed, strict=True)
     ]
-    memory = [jax.ShapeDtypeStruct((size,), np.uint8) for size in (kernel.table_size, workers * kernel.scratch_size)]
-    results = jax.ffi.ffi_call(kernel.name, shapes + memory)(*operands, np.array([tracks, workers], np.int32))
-    return [x.sum((0, -1), dtype=x.dtype) if flag else x for x, flag in zip(results, program.summed, strict=False)]
+    memory = [
+        jax.ShapeDtypeStruct((size,), np.uint8)
+        for size in (kernel.table_size, workers * kernel.scratch_size)
+    ]
+    results = jax.ffi.ffi_call(kernel.name, shapes + memory)(
+        *operands, np.array([tracks, workers], np.int32)
+    )
+    return [
+        x.sum((0, -1), dtype=x.dtype) if flag else x
+        for x, flag in zip(results, program.summed, strict=False)
+    ]
 
 
 def _shapes(*_: Any, program: Program, tracks: int, backend: str) -> list[Any]:
@@ -113,12 +134,19 @@ def _shapes(*_: Any, program: Program, tracks: int, backend: str) -> list[Any]:
     ]
 
 
-def _batch(operands: Sequence[Any], axes: Sequence[Any], *, program: Program, tracks: int, backend: str) -> Any:
+def _batch(
+    operands: Sequence[Any], axes: Sequence[Any], *, program: Program, tracks: int, backend: str
+) -> Any:
     """Launch once for each element; or if that would leave lanes empty, treat them as more tracks."""
-    mapped = {i: jnp.moveaxis(operands[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
+    mapped = {
+        i: jnp.moveaxis(operands[i], axis, 0) for i, axis in enumerate(axes) if axis is not None
+    }
     if tracks >= _FEW_TRACKS:
         results = jax.lax.map(
-            lambda one: launch(program, [one.get(i, x) for i, x in enumerate(operands)], tracks, backend), mapped
+            lambda one: launch(
+                program, [one.get(i, x) for i, x in enumerate(operands)], tracks, backend
+            ),
+            mapped,
         )
         return results, [0] * len(results)
 
@@ -129,10 +157,17 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], *, program: Program, tr
         if per_track[i]:
             x = mapped[i] if i in mapped else operands[i][None]
             x = x if program.per_track[i] else x[:, None]
-            merged[i] = jnp.broadcast_to(x, (size, tracks, *aval.shape)).reshape(size * tracks, *aval.shape)
+            merged[i] = jnp.broadcast_to(x, (size, tracks, *aval.shape)).reshape(
+                size * tracks, *aval.shape
+            )
     wide = Program(program.closed, per_track, (False,) * len(program.summed))
-    results = [x.reshape(size, tracks, *x.shape[1:]) for x in launch(wide, merged, size * tracks, backend)]
-    results = [x.sum(1, dtype=x.dtype) if flag else x for x, flag in zip(results, program.summed, strict=True)]
+    results = [
+        x.reshape(size, tracks, *x.shape[1:]) for x in launch(wide, merged, size * tracks, backend)
+    ]
+    results = [
+        x.sum(1, dtype=x.dtype) if flag else x
+        for x, flag in zip(results, program.summed, strict=True)
+    ]
     return results, [0] * len(results)
 
 
@@ -149,7 +184,9 @@ def _drop_unused(used: Sequence[bool], equation: Any) -> tuple[list[bool], Any]:
     closed = jax.make_jaxpr(fewer)(*program.closed.in_avals)
     smaller = replace(program, closed=closed, summed=tuple(program.summed[i] for i in kept))
     outvars = [equation.outvars[i] for i in kept]
-    return [True] * len(equation.invars), equation.replace(outvars=outvars, params={**equation.params, "program": smaller})
+    return [True] * len(equation.invars), equation.replace(
+        outvars=outvars, params={**equation.params, "program": smaller}
+    )
 
 
 _launch.def_impl(lambda *operands, **params: jax.jit(partial(_launch.bind, **params))(*operands))

@@ -22,7 +22,9 @@ class Guess(NamedTuple):
     varying: bool = False
 
 
-def _refine(guesses: Sequence[Guess], values: Sequence[Node], changed: Sequence[bool]) -> list[Guess]:
+def _refine(
+    guesses: Sequence[Guess], values: Sequence[Node], changed: Sequence[bool]
+) -> list[Guess]:
     groups: dict[Any, int] = {}
     return [
         Guess(
@@ -61,7 +63,9 @@ def build_loop(
         for guess, value in zip(guesses, initial, strict=True):
             if guess.changes and guess not in variables:
                 variables[guess] = graph.variable("carry", loop, value.dtype, guess.varying)
-        current = [variables.get(guess, value) for guess, value in zip(guesses, initial, strict=True)]
+        current = [
+            variables.get(guess, value) for guess, value in zip(guesses, initial, strict=True)
+        ]
         following, kept = body(loop.index, current)
         changed = [new is not old for new, old in zip(following, current, strict=True)]
         refined = _refine(guesses, following, changed)

@@ -77,8 +77,12 @@ def _write(x: Nodes, position: Sequence[Node], allowed: Node, new: Callable[[Nod
         _write(x[i, ...], position[1:], allowed & first.apply("eq", i), new)
 
 
-def _window(x: Nodes, starts: Sequence[Nodes], sizes: Sequence[int]) -> Iterator[tuple[Any, list[Node]]]:
-    corner = [_clamp(start.item(), x.shape[axis] - sizes[axis]) for axis, start in enumerate(starts)]
+def _window(
+    x: Nodes, starts: Sequence[Nodes], sizes: Sequence[int]
+) -> Iterator[tuple[Any, list[Node]]]:
+    corner = [
+        _clamp(start.item(), x.shape[axis] - sizes[axis]) for axis, start in enumerate(starts)
+    ]
     for offset in np.ndindex(*sizes):
         yield offset, [start + i for start, i in zip(corner, offset, strict=True)]
 
@@ -128,17 +132,23 @@ def _gather(equation: Any, x: Nodes, indices: Nodes) -> Nodes:
     params = equation.params
     result = np.empty(_shape(equation), dtype=object)
     clip = params["mode"] != lax.GatherScatterMode.FILL_OR_DROP
-    for element, position, inside in _indexed(x, indices, result.shape, params["dimension_numbers"], clip):
+    for element, position, inside in _indexed(
+        x, indices, result.shape, params["dimension_numbers"], clip
+    ):
         value = _read(x, position)
         result[element] = value if clip else inside.where(value, params["fill_value"])
     return result
 
 
-def _scatter(combine: Callable[[Node, Node], Node], equation: Any, x: Nodes, indices: Nodes, update: Nodes) -> Nodes:
+def _scatter(
+    combine: Callable[[Node, Node], Node], equation: Any, x: Nodes, indices: Nodes, update: Nodes
+) -> Nodes:
     params = equation.params
     result = x.copy()
     clip = params["mode"] == lax.GatherScatterMode.CLIP
-    for element, position, inside in _indexed(x, indices, update.shape, params["dimension_numbers"], clip):
+    for element, position, inside in _indexed(
+        x, indices, update.shape, params["dimension_numbers"], clip
+    ):
         _write(result, position, inside, partial(combine, update[element]))
     return result
 

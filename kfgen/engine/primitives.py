@@ -144,7 +144,9 @@ def _array(nodes: list[Node], equation: Any) -> Nodes:
 
 
 def _reduction(name: str, equation: Any, x: Nodes) -> Nodes:
-    return _array([reduce(_SCALAR[name], row) for row in _rows(x, equation.params["axes"])], equation)
+    return _array(
+        [reduce(_SCALAR[name], row) for row in _rows(x, equation.params["axes"])], equation
+    )
 
 
 def _arg_extreme(largest: bool, equation: Any, x: Nodes) -> Nodes:
@@ -179,7 +181,9 @@ def _dot_general(equation: Any, left: Nodes, right: Nodes) -> Nodes:
             for block in x.transpose(*batch, *free, *summed).reshape(sizes)
         ]
 
-    blocks = zip(sparse(left, left_batch, left_sum), sparse(right, right_batch, right_sum), strict=True)
+    blocks = zip(
+        sparse(left, left_batch, left_sum), sparse(right, right_batch, right_sum), strict=True
+    )
     products = [
         sum((value * column[k] for k, value in row.items() if k in column), zero)
         for rows, columns in blocks

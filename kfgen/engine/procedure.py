@@ -56,7 +56,9 @@ class Procedure(Assembler):
         if row is not None and row.op == "const":
             offset += place.stride * int(row.attribute)
         elif row is not None:
-            base = self.emit(f"getelementptr [{place.stride} x i8], ptr {base}, i64 {self._names[row]}")
+            base = self.emit(
+                f"getelementptr [{place.stride} x i8], ptr {base}, i64 {self._names[row]}"
+            )
         return self.emit(f"getelementptr i8, ptr {base}, i64 {offset}")
 
     def _fetch(self, node: Node, place: Place, row: Node | None) -> str:
@@ -99,7 +101,9 @@ class Procedure(Assembler):
         else:
             assert loop.length is not None
             more = self.emit(f"icmp ult i64 {count}, {loop.length}")
-            self._names[loop.index] = self.emit(f"sub i64 {loop.length - 1}, {count}") if loop.reverse else count
+            self._names[loop.index] = (
+                self.emit(f"sub i64 {loop.length - 1}, {count}") if loop.reverse else count
+            )
         self.lines += [f"br i1 {more}, label %{label}.body, label %{label}.end", f"{label}.body:"]
         self._block = f"{label}.body"
         self._scope(loop)
@@ -109,6 +113,8 @@ class Procedure(Assembler):
             for slot in slots
         ]
         for number, (kind, first, later) in enumerate(phis, header):
-            self.lines[number] = f"%v{number} = phi {kind} [{first}, %{before}], [{later}, %{self._block}]"
+            self.lines[number] = (
+                f"%v{number} = phi {kind} [{first}, %{before}], [{later}, %{self._block}]"
+            )
         self.lines += [f"br label %{label}", f"{label}.end:"]
         self._block = f"{label}.end"

@@ -40,7 +40,9 @@ def fold(key: jax.Array, number: Any) -> jax.Array:
     return jnp.stack(threefry(key, jnp.asarray(number, jnp.uint32), jnp.uint32(0xFFFFFFFF)))
 
 
-def _unit_pairs(key: jax.Array, counter: Any, stream: int, size: int, dtype: Any) -> list[jax.Array]:
+def _unit_pairs(
+    key: jax.Array, counter: Any, stream: int, size: int, dtype: Any
+) -> list[jax.Array]:
     blocks = np.arange((size + 1) // 2, dtype=np.uint32) + np.uint32(stream << 16)
     words = threefry(key, jnp.broadcast_to(jnp.asarray(counter, jnp.uint32), blocks.shape), blocks)
     return [(word.astype(dtype) + 0.5) * 2.0**-32 for word in words]

@@ -112,7 +112,9 @@ def _function(name: str, body: Assembler, operands: int) -> str:
     ])  # fmt: skip
 
 
-def _worker(transfers: Sequence[Transfer], lanes: int, operands: int, results: int, scratch_size: int) -> str:
+def _worker(
+    transfers: Sequence[Transfer], lanes: int, operands: int, results: int, scratch_size: int
+) -> str:
     def calls(inward: bool) -> str:
         return "\n".join(
             f"{_buffer(f'%buffer{buffer}', buffer + (buffer >= operands))}\n"
@@ -202,7 +204,9 @@ def _api_version() -> list[str]:
 def _handler(operands: int, results: int) -> str:
     """The structures are those of XLA's c_api.h, cut after the last field that is used."""
     major, minor = _api_version()
-    sources = [("%args", i) for i in range(operands + 1)] + [("%rets", i) for i in range(results + 2)]
+    sources = [("%args", i) for i in range(operands + 1)] + [
+        ("%rets", i) for i in range(results + 2)
+    ]
     collect = "\n".join(
         f"%slot{n} = getelementptr ptr, ptr {side}, i64 {i}\n%buffer{n} = load ptr, ptr %slot{n}\n"
         f"%field{n} = getelementptr %Buffer, ptr %buffer{n}, i32 0, i32 3\n%data{n} = load ptr, ptr %field{n}\n"
@@ -264,7 +268,10 @@ def _compile(source: str) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=1, jit=True
+        cpu=llvm.get_host_cpu_name(),
+        features=llvm.get_host_cpu_features().flatten(),
+        opt=1,
+        jit=True,
     )
     module = llvm.parse_assembly(f'target datalayout = "{machine.target_data}"\n{source}')
     module.verify()
@@ -298,7 +305,9 @@ def register(
     with _lock:
         if name not in _compiled:
             engine = _compile(source)
-            handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(engine.get_function_address("handler"))
+            handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(
+                engine.get_function_address("handler")
+            )
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
             _compiled[name] = engine
     return name

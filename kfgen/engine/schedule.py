@@ -39,7 +39,9 @@ def _needs(node: Node) -> Iterable[Node]:
     return node.args
 
 
-def schedule(roots: Iterable[Node], is_imported: Callable[[Node], bool] = lambda _: False) -> Schedule:
+def schedule(
+    roots: Iterable[Node], is_imported: Callable[[Node], bool] = lambda _: False
+) -> Schedule:
     """Everything that the roots need, short of the nodes that are imported."""
     live = set(roots)
     stack = list(live)

@@ -32,7 +32,9 @@ def _unmark(tree: Any, marker: type[Any]) -> tuple[Any, list[bool]]:
     """The tree without its markers, and for each leaf whether it was marked."""
     parts, structure = jax.tree.flatten(tree, is_leaf=lambda x: isinstance(x, marker))
     flags = [isinstance(part, marker) for part in parts for _ in jax.tree.leaves(part)]
-    return structure.unflatten(part.value if isinstance(part, marker) else part for part in parts), flags
+    return structure.unflatten(
+        part.value if isinstance(part, marker) else part for part in parts
+    ), flags
 
 
 def sweep(
@@ -76,7 +78,9 @@ def sweep(
     captured = [*for_start, *for_step, *for_finish]
     first, second, third = len(for_start), len(for_start) + len(for_step), len(captured)
 
-    def flat_step(values: list[Any], carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def flat_step(
+        values: list[Any], carry: list[Any], row: list[Any]
+    ) -> tuple[list[Any], list[Any]]:
         new, output = step_(values[first:second], values[third:], carry, row)
         return jax.tree.leaves(new), jax.tree.leaves(output)
 
@@ -100,7 +104,10 @@ def sweep(
 
 
 def _pullback(
-    function: Callable[..., list[Any]], arguments: Sequence[Any], active: Sequence[int], cotangents: Sequence[Any]
+    function: Callable[..., list[Any]],
+    arguments: Sequence[Any],
+    active: Sequence[int],
+    cotangents: Sequence[Any],
 ) -> Any:
     """The cotangents of the active arguments, where None stands for a cotangent of zero."""
     given = [i for i, cotangent in enumerate(cotangents) if cotangent is not None]
@@ -129,14 +136,18 @@ class _Recursion:
 
     def run(self, operands: Sequence[Any]) -> list[Any]:
         program = Program.trace(self._forward, operands, self.per_track, (*self.summed, False))
-        call = jax.custom_jvp(lambda *values: launch(program, values, self.tracks, self.backend)[:-1])
+        call = jax.custom_jvp(
+            lambda *values: launch(program, values, self.tracks, self.backend)[:-1]
+        )
 
         def rule(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
             outputs, active = call(*primals), perturbed(tangents)
             floats = [i for i, x in enumerate(outputs) if is_float(x)]
             pushed = linear_map(
                 lambda point, dots: self._push(program, active, floats, point, dots),
-                lambda point, bars: self._pull(active, point, replaced([None] * len(outputs), floats, bars)),
+                lambda point, bars: self._pull(
+                    active, point, replaced([None] * len(outputs), floats, bars)
+                ),
                 primals,
                 [tangents[i] for i in active],
                 [outputs[i] for i in floats],
@@ -150,19 +161,26 @@ class _Recursion:
     def _forward(self, *operands: Any) -> list[Any]:
         values, rows = list(operands[: self.fixed]), list(operands[self.fixed :])
         carry, outputs = jax.lax.scan(
-            lambda carry, row: self.step(values, carry, row), self.start(values), rows, reverse=self.reverse
+            lambda carry, row: self.step(values, carry, row),
+            self.start(values),
+            rows,
+            reverse=self.reverse,
         )
         results, healthy = self.finish(values, carry)
         return [*results, *outputs, healthy]
 
-    def _push(self, program: Program, active: list[int], floats: list[int], point: Any, tangents: Any) -> list[Any]:
+    def _push(
+        self, program: Program, active: list[int], floats: list[int], point: Any, tangents: Any
+    ) -> list[Any]:
         """Forward mode, which tuning does not need, is left to XLA."""
 
         def one_track(*operands: Any) -> list[Any]:
             primals, dots = operands[: len(point)], operands[len(point) :]
             run = jaxpr_as_fun(program.closed)
             outputs, pushed = jax.jvp(
-                lambda *values: run(*replaced(primals, active, values)), [primals[i] for i in active], list(dots)
+                lambda *values: run(*replaced(primals, active, values)),
+                [primals[i] for i in active],
+                list(dots),
             )
             return [jnp.where(outputs[-1], pushed[i], 0) for i in floats]
 
@@ -176,15 +194,21 @@ class _Recursion:
         count = len(point)
 
         def one_track(*operands: Any) -> list[Any]:
-            return self._backward(active, operands[:count], replaced(cotangents, given, operands[count:]))
+            return self._backward(
+                active, operands[:count], replaced(cotangents, given, operands[count:])
+            )
 
         operands = [*point, *(cotangents[i] for i in given)]
         per_track = [*self.per_track, *(not self.summed[i] for i in given)]
         with jax.default_matmul_precision("highest"):
-            program = Program.trace(one_track, operands, per_track, [not self.per_track[i] for i in active])
+            program = Program.trace(
+                one_track, operands, per_track, [not self.per_track[i] for i in active]
+            )
         return launch(program, operands, self.tracks, self.backend)
 
-    def _backward(self, active: list[int], operands: Sequence[Any], cotangents: list[Any]) -> list[Any]:
+    def _backward(
+        self, active: list[int], operands: Sequence[Any], cotangents: list[Any]
+    ) -> list[Any]:
         """Run forward keeping only each step's carry, then back, recomputing each step."""
         fixed = self.fixed
         values, rows = list(operands[:fixed]), list(operands[fixed:])
@@ -200,7 +224,9 @@ class _Recursion:
         count = len(of_values)
 
         def whole_step(arguments: list[Any]) -> list[Any]:
-            new, outputs = self.step(arguments[:fixed], arguments[fixed : fixed + size], arguments[fixed + size :])
+            new, outputs = self.step(
+                arguments[:fixed], arguments[fixed : fixed + size], arguments[fixed + size :]
+            )
             return [*new, *outputs]
 
         def of_carry(state: Sequence[Any]) -> list[Any]:
@@ -208,7 +234,12 @@ class _Recursion:
 
         def step_back(state: list[Any], saved: Any) -> tuple[list[Any], list[Any]]:
             carry, row, of_outputs = saved
-            pulled = _pullback(whole_step, [*values, *carry, *row], of_state + of_rows, of_carry(state) + of_outputs)
+            pulled = _pullback(
+                whole_step,
+                [*values, *carry, *row],
+                of_state + of_rows,
+                of_carry(state) + of_outputs,
+            )
             totals = [a + b for a, b in zip(state[:count], pulled, strict=False)]
             for_row = [jnp.where(healthy, x, 0) for x in pulled[len(of_state) :]]
             return [*totals, *pulled[count : len(of_state)]], for_row
@@ -220,4 +251,6 @@ class _Recursion:
         saved = (carries, rows, cotangents[self.results :])
         state, for_rows = jax.lax.scan(step_back, list(state), saved, reverse=not self.reverse)
         at_start = _pullback(self.start, values, of_values, of_carry(state))
-        return [jnp.where(healthy, a + b, 0) for a, b in zip(state, at_start, strict=False)] + for_rows
+        return [
+            jnp.where(healthy, a + b, 0) for a, b in zip(state, at_start, strict=False)
+        ] + for_rows

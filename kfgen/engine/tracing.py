@@ -24,7 +24,9 @@ def replaced(items: Sequence[Any], positions: Sequence[int], values: Sequence[An
     return [new.get(position, item) for position, item in enumerate(items)]
 
 
-def explicit(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any], Any]:
+def explicit(
+    function: Callable[..., Any], *examples: Any
+) -> tuple[Callable[..., Any], list[Any], Any]:
     """Trace once. Gives `pure(captured, *args)`, the tracers captured, and the result's shapes.
 
     Concrete arrays stay inside, where the kernel generator can fold them.
@@ -35,7 +37,9 @@ def explicit(function: Callable[..., Any], *examples: Any) -> tuple[Callable[...
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
     def pure(captured: Sequence[Any], *args: Any) -> Any:
-        results = jax.core.eval_jaxpr(jaxpr, replaced(concrete, traced, captured), *jax.tree.leaves(args))
+        results = jax.core.eval_jaxpr(
+            jaxpr, replaced(concrete, traced, captured), *jax.tree.leaves(args)
+        )
         return jax.tree.unflatten(structure, results)
 
     return pure, [closed.consts[i] for i in traced], shapes
@@ -96,7 +100,9 @@ def linear_map(
     mode and higher derivatives working.
     """
     avals = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in like)
-    return list(_linear.bind(*point, *tangents, push=push, pull=pull, split=len(point), avals=avals))
+    return list(
+        _linear.bind(*point, *tangents, push=push, pull=pull, split=len(point), avals=avals)
+    )
 
 
 def _push(*args: Any, push: Any, split: int, **_: Any) -> Any:
@@ -106,12 +112,18 @@ def _push(*args: Any, push: Any, split: int, **_: Any) -> Any:
 def _transpose(cotangents: Sequence[Any], *args: Any, pull: Any, split: int, **_: Any) -> list[Any]:
     pulled = pull(args[:split], [None if isinstance(c, ad.Zero) else c for c in cotangents])
     wanted = zip(pulled, args[split:], strict=True)
-    return [None] * split + [value if ad.is_undefined_primal(arg) else None for value, arg in wanted]
+    return [None] * split + [
+        value if ad.is_undefined_primal(arg) else None for value, arg in wanted
+    ]
 
 
-def _batch(args: Sequence[Any], axes: Sequence[Any], *, push: Any, pull: Any, split: int, avals: Any) -> Any:
+def _batch(
+    args: Sequence[Any], axes: Sequence[Any], *, push: Any, pull: Any, split: int, avals: Any
+) -> Any:
     size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
-    tangents = [batching.bdim_at_front(*pair, size) for pair in zip(args[split:], axes[split:], strict=True)]
+    tangents = [
+        batching.bdim_at_front(*pair, size) for pair in zip(args[split:], axes[split:], strict=True)
+    ]
     in_axes = (tuple(axes[:split]), 0)
     like = [jax.ShapeDtypeStruct((size, *aval.shape), aval.dtype) for aval in avals]
     batched = [jax.vmap(function, in_axes, axis_size=size) for function in (push, pull)]

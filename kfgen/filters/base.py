@@ -23,14 +23,20 @@ def wanted(keep: str | Iterable[str] | None) -> tuple[str, ...] | None:
 
 
 @partial(jax.jit, static_argnames=("keep", "backend", "dtype"))
-def _run_block(filter: Recursion, block: Block, prior: Gaussian | None, keep: Any, backend: str, dtype: Any) -> dict[str, Any]:
+def _run_block(
+    filter: Recursion, block: Block, prior: Gaussian | None, keep: Any, backend: str, dtype: Any
+) -> dict[str, Any]:
     def record(filter: Recursion, step: Step, *_: Any) -> dict[str, Any]:
         fields = row_fields(filter, step)
         if unknown := set(keep or ()) - {*fields, *FOR_EACH_TRACK}:
-            raise ValueError(f"keep names {unknown.pop()!r}; choose from {', '.join([*fields, *FOR_EACH_TRACK])}.")
+            raise ValueError(
+                f"keep names {unknown.pop()!r}; choose from {', '.join([*fields, *FOR_EACH_TRACK])}."
+            )
         return {name: value for name, value in fields.items() if keep is None or name in keep}
 
-    log_likelihood, status, fields = drive(filter, block, prior, record, backend=backend, dtype=dtype)
+    log_likelihood, status, fields = drive(
+        filter, block, prior, record, backend=backend, dtype=dtype
+    )
     if keep is None or "log_likelihood" in keep:
         fields["log_likelihood"] = log_likelihood
     return {**fields, "status": status}
@@ -39,9 +45,13 @@ def _run_block(filter: Recursion, block: Block, prior: Gaussian | None, keep: An
 class Filter(Recursion):
     """The base of every filter: an immutable module whose numbers are array leaves."""
 
-    def __init__(self, model: Model, params: Mapping[str, Any], domains: Mapping[str, Domain]) -> None:
+    def __init__(
+        self, model: Model, params: Mapping[str, Any], domains: Mapping[str, Domain]
+    ) -> None:
         if not isinstance(model, Model):
-            raise TypeError(f"{type(self).__name__} takes a Model(dynamics, sensors), not a {type(model).__name__}.")
+            raise TypeError(
+                f"{type(self).__name__} takes a Model(dynamics, sensors), not a {type(model).__name__}."
+            )
         self.model = model
         super().__init__(params, domains)
 

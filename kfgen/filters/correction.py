@@ -25,11 +25,15 @@ def linear_innovation(cov: Array, seen: Observation) -> Innovation:
     return Innovation(seen.residual, cross @ seen.H.T + seen.R, cross, seen.used)
 
 
-def correct(prior: Moments, innovation: Innovation, report: Report, gate: Any = None) -> tuple[Moments, Correction]:
+def correct(
+    prior: Moments, innovation: Innovation, report: Report, gate: Any = None
+) -> tuple[Moments, Correction]:
     """Eliminating S channel by channel equals a sequence of scalar updates, for any R."""
     residual, S, cross, used = innovation
     states, identity = len(prior.mean), np.eye(len(S), dtype=S.dtype)
-    pivots, weights, reduced = eliminate(S, jnp.concatenate([cross, residual[:, None], identity], axis=1), used)
+    pivots, weights, reduced = eliminate(
+        S, jnp.concatenate([cross, residual[:, None], identity], axis=1), used
+    )
     cross, white, whitener = reduced[:, :states], reduced[:, states], reduced[:, states + 1 :]
 
     used &= pivots != 0
@@ -46,4 +50,6 @@ def correct(prior: Moments, innovation: Innovation, report: Report, gate: Any = 
     )
     gain = cross.T * weights[None]
     posterior = Moments(prior.mean + gain @ white, symmetric(prior.cov - gain @ cross))
-    return posterior, Correction(residual, gain @ whitener, nis, log_density, used, accepted, status)
+    return posterior, Correction(
+        residual, gain @ whitener, nis, log_density, used, accepted, status
+    )

@@ -13,7 +13,16 @@ from kfgen.dynamics.transition import Interval
 from kfgen.engine import PerTrack, is_traced, sweep
 from kfgen.filters.protocol import Recursion, Status, flag
 from kfgen.filters.start import check_prior
-from kfgen.filters.stepping import Progress, Row, Step, advance, begin, cast, final_status, succeeded
+from kfgen.filters.stepping import (
+    Progress,
+    Row,
+    Step,
+    advance,
+    begin,
+    cast,
+    final_status,
+    succeeded,
+)
 from kfgen.gaussian import Gaussian
 from kfgen.sensors.observation import Report
 from kfgen.tracks import Tracks
@@ -44,13 +53,17 @@ def check_stable(filter: Recursion, dt: Any) -> None:
         with jax.ensure_compile_time_eval():
             stable = filter.is_stable(step)
         if not is_traced(stable) and not stable:
-            raise ValueError(f"This filter's gains are unstable at steps of {step:g} s: errors would grow. Reduce the gains.")
+            raise ValueError(
+                f"This filter's gains are unstable at steps of {step:g} s: errors would grow. Reduce the gains."
+            )
 
 
 def check_fit(filter: Recursion, tracks: Tracks, prior: Gaussian | None) -> None:
     """Refuse tracks or a prior that do not suit the filter's model."""
     if not isinstance(tracks, Tracks):
-        raise TypeError(f"tracks is a {type(tracks).__name__}; give Tracks(times, {{sensor: measurements}}).")
+        raise TypeError(
+            f"tracks is a {type(tracks).__name__}; give Tracks(times, {{sensor: measurements}})."
+        )
     sensors, measurements = filter.model.sensors, tracks.blocks[0].columns.measurements
     if set(sensors) != set(measurements):
         raise ValueError(
@@ -74,7 +87,10 @@ def by_track(tree: Any) -> Any:
 
 def masks(block: Block) -> dict[str, Array]:
     """Which channels are present, (tracks or 1, steps, channels), by sensor."""
-    return {name: block.present.get(name, ~jnp.isnan(z)) for name, z in block.columns.measurements.items()}
+    return {
+        name: block.present.get(name, ~jnp.isnan(z))
+        for name, z in block.columns.measurements.items()
+    }
 
 
 def reported(block: Block) -> Array:
@@ -96,7 +112,9 @@ def _at(x: Array, step: Array) -> Array:
 def series(block: Block) -> Row:
     """All the rows, (tracks or 1, steps, ...). A mask that is None is to be read off the NaNs."""
     times, measurements, _, sigmas, inputs = block.columns
-    before, held = jax.tree.map(lambda x: jnp.concatenate([x[:, :1], x[:, :-1]], axis=1), (times, inputs))
+    before, held = jax.tree.map(
+        lambda x: jnp.concatenate([x[:, :1], x[:, :-1]], axis=1), (times, inputs)
+    )
     reports = {
         name: Report(z, block.present.get(name), times, inputs, sigmas.get(name))  # type: ignore[arg-type]
         for name, z in measurements.items()
@@ -140,16 +158,22 @@ def drive(
         counted = jnp.arange(block.dt.shape[1])[None] > _first(reported(block))
         rows = Row(rows.interval._replace(dt=jnp.where(counted, block.dt, 0)), rows.reports)
     else:
-        mean, cov = (x[block.members] if x.ndim > rank else x[None] for rank, x in enumerate(prior, 1))
+        mean, cov = (
+            x[block.members] if x.ndim > rank else x[None] for rank, x in enumerate(prior, 1)
+        )
         prior = jax.tree.structure(prior).unflatten([mean, cov])
-    complete = prior is not None and set(prior.states or filter.model.states) >= set(filter.model.states)
+    complete = prior is not None and set(prior.states or filter.model.states) >= set(
+        filter.model.states
+    )
     first = {} if complete else _first_reports(rows, masks(block))
     opening = jax.tree.map(lambda x: _at(x, _first(rows.interval.dt > 0)), rows.interval)
     stable = filter.is_stable(typical_step(block.dt))
 
     def start(constants: Any) -> Progress:
         progress = begin(filter, *constants)
-        return progress._replace(status=progress.status | flag(jnp.logical_not(stable), Status.INVALID))
+        return progress._replace(
+            status=progress.status | flag(jnp.logical_not(stable), Status.INVALID)
+        )
 
     def step(_: Any, progress: Progress, operands: Any) -> tuple[Progress, Any]:
         row, counted, extra = with_masks(operands[0]), *operands[1:]
@@ -159,7 +183,9 @@ def drive(
 
     def finish(progress: Progress) -> tuple[Any, Array]:
         status = final_status(filter, progress)
-        return (jnp.where(succeeded(status), progress.log_likelihood, np.nan), status), succeeded(status)
+        return (jnp.where(succeeded(status), progress.log_likelihood, np.nan), status), succeeded(
+            status
+        )
 
     results, records = sweep(
         start, step, finish, by_track((prior, first, opening)), by_track((rows, counted, extra)),

@@ -35,7 +35,9 @@ class GainFilter(Filter):
     """
 
     @abc.abstractmethod
-    def correction(self, memory: Any, sensor: str, seen: Observation, report: Report) -> tuple[Array, Array, Any]:
+    def correction(
+        self, memory: Any, sensor: str, seen: Observation, report: Report
+    ) -> tuple[Array, Array, Any]:
         """The change in the mean, the gain on the residual (states, channels), and the new memory."""
 
     def first_memory(self, start: Start) -> Any:
@@ -46,7 +48,9 @@ class GainFilter(Filter):
 
     def reports_to_settle(self) -> int:
         channels = max(len(sensor.channels) for sensor in self.model.sensors.values())
-        return math.ceil(len(self.model.states) / min(channels, len(self.model.dynamics.axes) or channels))
+        return math.ceil(
+            len(self.model.states) / min(channels, len(self.model.dynamics.axes) or channels)
+        )
 
     def start(self, start: Start) -> GainBelief:
         counts = {
@@ -59,14 +63,25 @@ class GainFilter(Filter):
         mean, cov = super().predict(belief, interval)
         return GainBelief(mean, cov, self.aged_memory(belief.memory, interval.dt), belief.to_settle)
 
-    def update(self, belief: GainBelief, sensor: str, report: Report) -> tuple[GainBelief, Correction]:
+    def update(
+        self, belief: GainBelief, sensor: str, report: Report
+    ) -> tuple[GainBelief, Correction]:
         seen = self.model.observe(sensor, belief.mean, report)
-        optimal, statistics = correct(Moments(belief.mean, belief.cov), linear_innovation(belief.cov, seen), report)
+        optimal, statistics = correct(
+            Moments(belief.mean, belief.cov), linear_innovation(belief.cov, seen), report
+        )
         change, gain, memory = self.correction(belief.memory, sensor, seen, report)
-        mean, gain, to_settle = belief.mean + change, jnp.where(seen.used[None], gain, 0), belief.to_settle
+        mean, gain, to_settle = (
+            belief.mean + change,
+            jnp.where(seen.used[None], gain, 0),
+            belief.to_settle,
+        )
         if to_settle is not None:
             early = seen.used & (to_settle[sensor] > 0)
-            mean, gain = jnp.where(early.any(), optimal.mean, mean), jnp.where(early.any(), statistics.gain, gain)
+            mean, gain = (
+                jnp.where(early.any(), optimal.mean, mean),
+                jnp.where(early.any(), statistics.gain, gain),
+            )
             to_settle = {**to_settle, sensor: to_settle[sensor] - early}
         kept = np.eye(len(mean), dtype=mean.dtype) - gain @ seen.H
         cov = symmetric(kept @ belief.cov @ kept.T + gain @ seen.R @ gain.T)
@@ -83,7 +98,9 @@ class FixedGainFilter(GainFilter):
     def __init__(self, model: Model, gain: Any) -> None:
         super().__init__(model, {"gain": gain}, {})
         if len(model.sensors) > 1:
-            raise ValueError("FixedGainFilter takes one sensor. Declare a Sensor with all the channels; any may be missing.")
+            raise ValueError(
+                "FixedGainFilter takes one sensor. Declare a Sensor with all the channels; any may be missing."
+            )
         (sensor,) = model.sensors.values()
         if self.gain.shape != (shape := (len(model.states), len(sensor.channels))):
             raise ValueError(
@@ -91,7 +108,9 @@ class FixedGainFilter(GainFilter):
                 f"{', '.join(model.states)} and a column for each of {', '.join(sensor.channels)}."
             )
 
-    def correction(self, memory: Any, sensor: str, seen: Observation, report: Report) -> tuple[Array, Array, Any]:
+    def correction(
+        self, memory: Any, sensor: str, seen: Observation, report: Report
+    ) -> tuple[Array, Array, Any]:
         return self.gain @ seen.residual, self.gain, memory
 
     def is_stable(self, dt: Any) -> Any:

@@ -1,7 +1,7 @@
 """The g-h (alpha-beta) and g-h-k (alpha-beta-gamma) filters, after Brookner 1998, chapter 1."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -50,21 +50,33 @@ class AxisGainFilter(GainFilter):
         kind, self.family = type(self).__name__, family
         super().__init__(model, values, dict(family.domains))
         axes = model.dynamics.axes
-        if model.states != tuple(derivative_name(axis, i) for axis in axes for i in range(self.order)):
+        if model.states != tuple(
+            derivative_name(axis, i) for axis in axes for i in range(self.order)
+        ):
             dynamics = "ConstantVelocity" if self.order == 2 else "ConstantAcceleration or Singer"
-            raise ValueError(f"{kind} needs {dynamics} dynamics, not {', '.join(model.states)}; or use FixedGainFilter.")
+            raise ValueError(
+                f"{kind} needs {dynamics} dynamics, not {', '.join(model.states)}; or use FixedGainFilter."
+            )
         for name, sensor in model.sensors.items():
             if not position_channels(sensor, model.states).any():
-                raise ValueError(f"{kind} needs reports of position, which {name!r} does not give; use FixedGainFilter.")
+                raise ValueError(
+                    f"{kind} needs reports of position, which {name!r} does not give; use FixedGainFilter."
+                )
         check_one_or_each(self, axes, *values)
         if not is_traced(self.params) and not self.is_stable(1.0):
-            gains = ", ".join(f"{name} = {format_value(gain)}" for name, gain in zip("ghk", self.gains, strict=False))
+            gains = ", ".join(
+                f"{name} = {format_value(gain)}"
+                for name, gain in zip("ghk", self.gains, strict=False)
+            )
             rule = "2g + h < 4" + (" and k < gh/(2 - g)" if self.order == 3 else "")
             raise ValueError(f"The gains {gains} are unstable; reduce them until {rule}.")
 
     @classmethod
     def of_family(cls, model: Model, family: Family, **values: Any) -> Self:
         return cls(model, *[None] * cls.order, _member=(family, values))  # type: ignore[arg-type]
+
+    def recipe(self) -> tuple[str | None, dict[str, Any]]:
+        return self.family.name, {"model": self.model, **self.as_given()}
 
     @property
     def gains(self) -> tuple[Any, ...]:
@@ -97,11 +109,15 @@ class AxisGainFilter(GainFilter):
     def _on_position(self, elapsed: Array) -> Array:
         """The gain on a change of position, (states, axes)."""
         rate = reciprocal(elapsed, elapsed > 0)
-        gains = jnp.stack([math.factorial(i) * gain * rate**i for i, gain in enumerate(self.gains)], axis=1)
+        gains = jnp.stack(
+            [math.factorial(i) * gain * rate**i for i, gain in enumerate(self.gains)], axis=1
+        )
         same_axis = np.eye(len(elapsed), dtype=bool)[:, None]
         return jnp.where(same_axis, gains[..., None], 0).reshape(-1, len(elapsed))
 
-    def correction(self, memory: Array, sensor: str, seen: Observation, report: Report) -> tuple[Array, Array, Array]:
+    def correction(
+        self, memory: Array, sensor: str, seen: Observation, report: Report
+    ) -> tuple[Array, Array, Array]:
         declared, states = self.model.sensors[sensor], self.model.states
         moved, slope = displacement(declared, states, seen, report)
         gain = self._on_position(memory)
@@ -120,13 +136,17 @@ class AxisGainFilter(GainFilter):
 
 
 def _optimum(g: Any) -> tuple[Any, ...]:
-    h = 2 * (g / (1 + arrays_for(g).sqrt(1 - g))) ** 2  # 2(2 - g) - 4 sqrt(1 - g), without cancelling
+    h = (
+        2 * (g / (1 + arrays_for(g).sqrt(1 - g))) ** 2
+    )  # 2(2 - g) - 4 sqrt(1 - g), without cancelling
     return g, h, h**2 / (4 * g)
 
 
 _GH = Family(None, (("g", _G), ("h", _H)), lambda g, h: (g, h))
 _BENEDICT_BORDNER = Family("benedict_bordner", (("g", _FAMILY_G),), lambda g: (g, g**2 / (2 - g)))
-_DAMPED_GH = Family("critically_damped", (("theta", _THETA),), lambda theta: (1 - theta**2, (1 - theta) ** 2))
+_DAMPED_GH = Family(
+    "critically_damped", (("theta", _THETA),), lambda theta: (1 - theta**2, (1 - theta) ** 2)
+)
 _GHK = Family(None, (("g", _G), ("h", _H), ("k", POSITIVE)), lambda g, h, k: (g, h, k))
 _OPTIMUM = Family("optimum", (("g", Domain("above 0 and below 1", 0.0, 1.0)),), _optimum)
 _DAMPED_GHK = Family(

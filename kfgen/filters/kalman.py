@@ -37,7 +37,9 @@ class ExtendedKalmanFilter(Filter):
 
     def update(self, belief: Moments, sensor: str, report: Report) -> tuple[Moments, Correction]:
         seen = self.model.observe(sensor, belief.mean, report)
-        posterior, first = correct(belief, linear_innovation(belief.cov, seen), report, self.params.get("gate"))
+        posterior, first = correct(
+            belief, linear_innovation(belief.cov, seen), report, self.params.get("gate")
+        )
         if self.iterations == 1:
             return posterior, first
         accepted = report._replace(present=first.used & first.accepted)
@@ -45,11 +47,15 @@ class ExtendedKalmanFilter(Filter):
         def again(_: Any, latest: tuple[Moments, Array, Array]) -> tuple[Moments, Array, Array]:
             point = latest[0].mean
             seen = self.model.observe(sensor, point, accepted)
-            seen = seen._replace(residual=seen.residual + jnp.where(seen.used, seen.H @ (point - belief.mean), 0))
+            seen = seen._replace(
+                residual=seen.residual + jnp.where(seen.used, seen.H @ (point - belief.mean), 0)
+            )
             posterior, correction = correct(belief, linear_innovation(belief.cov, seen), accepted)
             return posterior, correction.gain, latest[2] | correction.status
 
-        posterior, gain, status = jax.lax.fori_loop(1, self.iterations, again, (posterior, first.gain, first.status))
+        posterior, gain, status = jax.lax.fori_loop(
+            1, self.iterations, again, (posterior, first.gain, first.status)
+        )
         return posterior, first._replace(gain=gain, status=status)
 
     def steady_gain(self, dt: Array) -> Array:

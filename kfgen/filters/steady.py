@@ -63,7 +63,9 @@ def system(model: Model, dt: Any) -> System:
         model.observe(name, x, Report(x[0], jnp.ones(len(sensor.channels), bool), x[0], {}))
         for name, sensor in model.sensors.items()
     ]
-    return System(F, Q, jnp.concatenate([one.H for one in seen]), block_diag(*(one.R for one in seen)))
+    return System(
+        F, Q, jnp.concatenate([one.H for one in seen]), block_diag(*(one.R for one in seen))
+    )
 
 
 def lyapunov(A: Array, forcing: Array) -> Array:
@@ -85,10 +87,13 @@ def riccati(model: Model, dt: Any) -> tuple[SteadyState, Array]:
 
     def double(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
         A, G, P, _ = state
-        shrunk_A, shrunk_G = jnp.linalg.solve(np.eye(len(A), dtype=A.dtype) + G @ P, jnp.stack([A, G]))
+        shrunk = jnp.linalg.solve(np.eye(len(A), dtype=A.dtype) + G @ P, jnp.hstack([A, G]))
+        shrunk_A, shrunk_G = jnp.hsplit(shrunk, 2)
         return A @ shrunk_A, symmetric(G + A @ shrunk_G @ A.T), symmetric(P + A.T @ P @ shrunk_A), P
 
-    _, _, P, before = jax.lax.fori_loop(0, _DOUBLINGS, double, (F.T, H.T @ jnp.linalg.solve(R, H), Q, Q))
+    _, _, P, before = jax.lax.fori_loop(
+        0, _DOUBLINGS, double, (F.T, H.T @ jnp.linalg.solve(R, H), Q, Q)
+    )
     gain = jnp.linalg.solve(H @ P @ H.T + R, H @ P).T
     kept = np.eye(len(F), dtype=F.dtype) - gain @ H
     settled = jnp.all(jnp.abs(P - before) <= 1e-6 * jnp.abs(P).max())

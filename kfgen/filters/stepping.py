@@ -47,7 +47,9 @@ def working_dtype(dtype: Any) -> np.dtype[Any]:
     if chosen not in (np.float32, np.float64):
         raise ValueError(f"dtype is {chosen}; choose float32 or float64.")
     if chosen.itemsize > widest.itemsize:
-        raise ValueError("dtype is float64, but JAX's 64-bit mode is off. Unset JAX_ENABLE_X64, or use float32.")
+        raise ValueError(
+            "dtype is float64, but JAX's 64-bit mode is off. Unset JAX_ENABLE_X64, or use float32."
+        )
     return chosen
 
 
@@ -55,16 +57,22 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda x: x.astype(dtype) if is_float(x) else x, tree)
 
 
-def begin(filter: Recursion, prior: Gaussian | None, first: Mapping[str, Report], interval: Interval) -> Progress:
+def begin(
+    filter: Recursion, prior: Gaussian | None, first: Mapping[str, Report], interval: Interval
+) -> Progress:
     """`first` has each channel's first value, and `interval` is the first step that is not zero."""
     model, dtype = filter.model, interval.dt.dtype
-    moments, status = starting_prior(model, prior, {name: first[name] for name in model.sensors if name in first}, dtype)
+    moments, status = starting_prior(
+        model, prior, {name: first[name] for name in model.sensors if name in first}, dtype
+    )
     valid = in_domain(filter) & model.has_valid_noise(moments.mean, interval)
     belief = filter.start(Start(moments, interval.dt, diffuse=prior is None))
     return Progress(belief, jnp.zeros((), dtype), status | flag(~valid, Status.INVALID))
 
 
-def advance(filter: Recursion, progress: Progress, row: Row, counted: Any = True) -> tuple[Progress, Step]:
+def advance(
+    filter: Recursion, progress: Progress, row: Row, counted: Any = True
+) -> tuple[Progress, Step]:
     """Predict, then update sensor by sensor. Only a `counted` row adds to the likelihood."""
     belief = filter.predict(progress.belief, row.interval)
     predicted, corrections = filter.estimate(belief), {}
@@ -75,7 +83,9 @@ def advance(filter: Recursion, progress: Progress, row: Row, counted: Any = True
             corrections[name] = correction
             log_likelihood += jnp.where(correction.accepted & counted, correction.log_density, 0)
             status |= correction.status
-    return Progress(belief, log_likelihood, status), Step(predicted, filter.estimate(belief), belief, corrections)
+    return Progress(belief, log_likelihood, status), Step(
+        predicted, filter.estimate(belief), belief, corrections
+    )
 
 
 def final_status(filter: Recursion, progress: Progress) -> Array:

@@ -26,14 +26,18 @@ class Scenario(eqx.Module):
     start: Gaussian
     clock: Block
 
-    def __init__(self, model: Model, times: Any, start: Gaussian, *, inputs: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, model: Model, times: Any, start: Gaussian, *, inputs: Mapping[str, Any] | None = None
+    ) -> None:
         if not isinstance(model, Model) or not isinstance(start, Gaussian):
             raise TypeError("Scenario takes a Model, times, and start=Gaussian(mean, cov).")
         times = numbers(times, "times")
         if times.ndim != 1:
             raise ValueError(f"times has shape {times.shape}; give (steps,), shared by all runs.")
         if start.states not in (None, model.states) or start.mean.shape != (len(model.states),):
-            raise ValueError(f"start must be one Gaussian over the true states, in order: {', '.join(model.states)}.")
+            raise ValueError(
+                f"start must be one Gaussian over the true states, in order: {', '.join(model.states)}."
+            )
         check_prior(model, start, 0)
         self.model, self.start = model, Gaussian(*start, model.states)
         blank = {name: np.zeros((len(times), len(s.channels))) for name, s in model.sensors.items()}

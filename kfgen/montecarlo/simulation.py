@@ -64,7 +64,15 @@ def _simulate(scenario: Scenario, key: Array, runs: Array, backend: str, dtype: 
         return target, (target.state, {name: report.z for name, report in row.reports.items()})
 
     start = partial(draw_start, scenario, key)
-    return sweep(start, step, lambda _: ((), jnp.array(True)), PerTrack(runs), schedule(scenario), tracks=len(runs), backend=backend)[1]
+    return sweep(
+        start,
+        step,
+        lambda _: ((), jnp.array(True)),
+        PerTrack(runs),
+        schedule(scenario),
+        tracks=len(runs),
+        backend=backend,
+    )[1]
 
 
 def checked_count(value: Any, name: str) -> int:
@@ -73,16 +81,24 @@ def checked_count(value: Any, name: str) -> int:
     return int(value)
 
 
-def simulate(scenario: Scenario, runs: int, seed: int = 0, *, backend: str = "auto", dtype: Any = None) -> Tracks:
+def simulate(
+    scenario: Scenario, runs: int, seed: int = 0, *, backend: str = "auto", dtype: Any = None
+) -> Tracks:
     """`runs` tracks with their `truth`. They are the first runs of a `monte_carlo` with this seed."""
     if not isinstance(scenario, Scenario):
-        raise TypeError(f"simulate takes a Scenario(model, times, start), not a {type(scenario).__name__}.")
+        raise TypeError(
+            f"simulate takes a Scenario(model, times, start), not a {type(scenario).__name__}."
+        )
     numbers = np.arange(checked_count(runs, "runs"), dtype=np.uint32)
-    truth, measurements = _simulate(scenario, random.key_from_seed(seed), numbers, backend, working_dtype(dtype))
+    truth, measurements = _simulate(
+        scenario, random.key_from_seed(seed), numbers, backend, working_dtype(dtype)
+    )
     if not is_traced(truth):
         truth = np.asarray(truth)
         if not np.isfinite(truth[:, -1]).all():
-            raise ValueError("The true state overflowed or could not be integrated. Check the dynamics, start and times.")
+            raise ValueError(
+                "The true state overflowed or could not be integrated. Check the dynamics, start and times."
+            )
     return Tracks(
         scenario.times,
         measurements,

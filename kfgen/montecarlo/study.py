@@ -13,10 +13,19 @@ from jax import Array
 from kfgen.engine import PerTrack, Total, random, sweep
 from kfgen.filters.base import Filter, wanted
 from kfgen.filters.driver import check_stable
-from kfgen.filters.stepping import Step, advance, begin, cast, final_status, succeeded, working_dtype
+from kfgen.filters.stepping import (
+    Step,
+    advance,
+    begin,
+    cast,
+    final_status,
+    succeeded,
+    working_dtype,
+)
 from kfgen.linalg import diagonal, eliminate, rounding
 from kfgen.montecarlo.scenario import Scenario
 from kfgen.montecarlo.simulation import checked_count, draw_row, draw_start, schedule
+from kfgen.states import scored_states, select
 from kfgen.text import table
 
 STATISTICS = ("position_rmse", "nees", "nis", "bias", "spread", "sigma", "total_prediction_error")
@@ -26,23 +35,18 @@ def shared_states(filter: Filter, scenario: Scenario) -> tuple[str, ...]:
     return tuple(name for name in filter.model.states if name in scenario.model.states)
 
 
-def scored_states(states: Iterable[str]) -> list[str]:
-    """The positions, or where there are none, every state."""
-    states = list(states)
-    return [name for name in states if name in ("x", "y", "z")] or states
-
-
-def select(values: Array, have: tuple[str, ...], want: Iterable[str]) -> Array:
-    return jnp.stack([values[..., have.index(name)] for name in want], axis=-1)
-
-
 def check_scenario(filter: Filter, scenario: Scenario) -> None:
     if not isinstance(filter, Filter) or not isinstance(scenario, Scenario):
-        raise TypeError("A study takes filters, as in {'ekf': ExtendedKalmanFilter(model)}, and a Scenario.")
+        raise TypeError(
+            "A study takes filters, as in {'ekf': ExtendedKalmanFilter(model)}, and a Scenario."
+        )
     if not shared_states(filter, scenario):
         raise ValueError("The filter and the scenario share no state; states are matched by name.")
     for name, sensor in filter.model.sensors.items():
-        if name not in scenario.model.sensors or scenario.model.sensors[name].channels != sensor.channels:
+        if (
+            name not in scenario.model.sensors
+            or scenario.model.sensors[name].channels != sensor.channels
+        ):
             raise ValueError(
                 f"The filter's sensor {name!r} measures {', '.join(sensor.channels)}, but the scenario "
                 "has no sensor of that name with those channels. Make them agree."
@@ -50,10 +54,14 @@ def check_scenario(filter: Filter, scenario: Scenario) -> None:
     check_stable(filter, scenario.clock.dt)
 
 
-def _terms(filter: Filter, scenario: Scenario, step: Step, truth: Array, keep: tuple[str, ...]) -> dict[str, Any]:
+def _terms(
+    filter: Filter, scenario: Scenario, step: Step, truth: Array, keep: tuple[str, ...]
+) -> dict[str, Any]:
     own, shared = filter.model.states, shared_states(filter, scenario)
     positions, truth = scored_states(shared), select(truth, scenario.model.states, shared)
-    error, ahead = (select(moments.mean, own, shared) - truth for moments in (step.filtered, step.predicted))
+    error, ahead = (
+        select(moments.mean, own, shared) - truth for moments in (step.filtered, step.predicted)
+    )
     cov = select(select(step.filtered.cov, own, shared).T, own, shared)
     _, weights, white = eliminate(cov, error[:, None], tolerance=rounding(cov))
     ahead = select(ahead, shared, positions)
@@ -70,7 +78,16 @@ def _terms(filter: Filter, scenario: Scenario, step: Step, truth: Array, keep: t
 
 
 @partial(jax.jit, static_argnames=("keep", "backend", "dtype"))
-def _sums(filter: Filter, scenario: Scenario, key: Array, runs: Array, total: Array, keep: Any, backend: str, dtype: Any) -> Any:
+def _sums(
+    filter: Filter,
+    scenario: Scenario,
+    key: Array,
+    runs: Array,
+    total: Array,
+    keep: Any,
+    backend: str,
+    dtype: Any,
+) -> Any:
     filter, scenario = cast((filter, scenario), dtype)
     numbers, rows = schedule(scenario)
     first = jax.tree.map(lambda x: x[0], (numbers, rows))
@@ -78,16 +95,28 @@ def _sums(filter: Filter, scenario: Scenario, key: Array, runs: Array, total: Ar
 
     def start(run: Array) -> Any:
         target = draw_start(scenario, key, run)
-        return target, begin(filter, scenario.start, draw_row(scenario, target, *first)[1].reports, opening)
+        return target, begin(
+            filter, scenario.start, draw_row(scenario, target, *first)[1].reports, opening
+        )
 
     def step(run: Array, carry: Any, planned: Any) -> Any:
         target, row = draw_row(scenario, carry[0], *planned)
         progress, done = advance(filter, carry[1], row, counted=False)
         alive = succeeded(final_status(filter, progress)) & (run < total)
-        terms = jax.tree.map(lambda x: jnp.where(alive, x, 0), _terms(filter, scenario, done, target.state, keep))
+        terms = jax.tree.map(
+            lambda x: jnp.where(alive, x, 0), _terms(filter, scenario, done, target.state, keep)
+        )
         return (target, progress), Total((alive.astype(np.int32), terms))
 
-    return sweep(start, step, lambda _: ((), jnp.array(True)), PerTrack(runs), (numbers, rows), tracks=len(runs), backend=backend)[1]
+    return sweep(
+        start,
+        step,
+        lambda _: ((), jnp.array(True)),
+        PerTrack(runs),
+        (numbers, rows),
+        tracks=len(runs),
+        backend=backend,
+    )[1]
 
 
 @dataclass(frozen=True)
@@ -112,9 +141,15 @@ def _statistics(states: tuple[str, ...], runs: int, alive: Any, sums: dict[str, 
         "position_rmse": np.sqrt,
         "sigma": np.sqrt,
         "spread": lambda m: np.sqrt(np.maximum(m[1] - m[0] ** 2, 0)),
-        "total_prediction_error": lambda m: 3 * np.sqrt(np.maximum(m[1] - (m[0] ** 2).sum(1), 0)) + np.linalg.norm(m[0], axis=1),
+        "total_prediction_error": lambda m: (
+            3 * np.sqrt(np.maximum(m[1] - (m[0] ** 2).sum(1), 0)) + np.linalg.norm(m[0], axis=1)
+        ),
     }
-    return Statistics(states, (runs - alive).astype(int), **{name: finish.get(name, np.asarray)(mean) for name, mean in means.items()})  # type: ignore[operator]
+    return Statistics(
+        states,
+        (runs - alive).astype(int),
+        **{name: finish.get(name, np.asarray)(mean) for name, mean in means.items()},
+    )  # type: ignore[operator]
 
 
 @dataclass(frozen=True)
@@ -136,12 +171,26 @@ class Study(Mapping[str, Statistics]):
         return len(self.statistics)
 
     def __repr__(self) -> str:
-        columns = {"position RMSE": "position_rmse", "total prediction error": "total_prediction_error", "NEES": "nees", "NIS": "nis"}
+        columns = {
+            "position RMSE": "position_rmse",
+            "total prediction error": "total_prediction_error",
+            "NEES": "nees",
+            "NIS": "nis",
+        }
         rows = [
-            [name, *("" if getattr(one, key) is None else getattr(one, key).mean() for key in columns.values()), one.diverged[-1]]
+            [
+                name,
+                *(
+                    "" if getattr(one, key) is None else getattr(one, key).mean()
+                    for key in columns.values()
+                ),
+                one.diverged[-1],
+            ]
             for name, one in self.items()
         ]
-        title = f"{self.runs:,} runs of {len(self.times)} steps, seed {self.seed}; means over the steps"
+        title = (
+            f"{self.runs:,} runs of {len(self.times)} steps, seed {self.seed}; means over the steps"
+        )
         return f"{title}\n{table(['filter', *columns, 'diverged'], rows)}"
 
 
@@ -165,7 +214,16 @@ def monte_carlo(
     for name, filter in filters.items():
         check_scenario(filter, scenario)
         parts = [
-            _sums(filter, scenario, key, np.arange(first, first + chunk, dtype=np.uint32), np.uint32(runs), kept, backend, working_dtype(dtype))
+            _sums(
+                filter,
+                scenario,
+                key,
+                np.arange(first, first + chunk, dtype=np.uint32),
+                np.uint32(runs),
+                kept,
+                backend,
+                working_dtype(dtype),
+            )
             for first in range(0, runs, chunk)
         ]
         alive, sums = jax.tree.map(lambda *xs: np.sum(xs, axis=0, dtype=float), *parts)

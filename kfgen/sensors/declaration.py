@@ -9,7 +9,15 @@ import numpy as np
 from jax import Array
 
 from kfgen.formulas import (
-    Formula, Structure, analyse, as_matrix, as_vector, bind, named_params, noise_domains, shapes_of,
+    Formula,
+    Structure,
+    analyse,
+    as_matrix,
+    as_vector,
+    bind,
+    named_params,
+    noise_domains,
+    shapes_of,
 )
 from kfgen.params import COVARIANCE, NONNEGATIVE, Domain, Parameterized
 
@@ -19,13 +27,19 @@ def _variances_by_name(channels: tuple[str, ...], s: Any, p: Any, t: Any) -> dic
 
 
 def _variances_in_order(channels: tuple[str, ...], s: Any, p: Any, t: Any) -> dict[str, Any]:
-    return {name: (p.sigma[i] if jnp.ndim(p.sigma) else p.sigma) ** 2 for i, name in enumerate(channels)}
+    return {
+        name: (p.sigma[i] if jnp.ndim(p.sigma) else p.sigma) ** 2 for i, name in enumerate(channels)
+    }
 
 
-def _variances_by_formula(sigma: Formula, channels: tuple[str, ...], s: Any, p: Any, t: Any) -> dict[str, Any]:
+def _variances_by_formula(
+    sigma: Formula, channels: tuple[str, ...], s: Any, p: Any, t: Any
+) -> dict[str, Any]:
     sigmas = sigma(s, p, t)
     if not isinstance(sigmas, Mapping):
-        sigmas = dict(zip(channels, jnp.broadcast_to(jnp.asarray(sigmas), (len(channels),)), strict=True))
+        sigmas = dict(
+            zip(channels, jnp.broadcast_to(jnp.asarray(sigmas), (len(channels),)), strict=True)
+        )
     return {name: value**2 for name, value in sigmas.items()}
 
 
@@ -44,11 +58,13 @@ class Sensor(Parameterized):
     - `params` holds what the functions read from `p`, besides the known inputs.
     - `locate(z, p, t)`, if given, inverts `measure`: from channels by name to positions by name.
       It starts tracks; without it `measure` is inverted numerically.
+    - `detection(s, p, t)`, if given, is the probability that a scan reports the target.
     """
 
     measure: Formula = eqx.field(static=True)
     noise: Formula = eqx.field(static=True)
     locate: Formula | None = eqx.field(static=True)
+    detection: Formula | None = eqx.field(static=True)
     channels: tuple[str, ...] = eqx.field(static=True)
     angles: tuple[str, ...] = eqx.field(static=True)
 
@@ -61,9 +77,10 @@ class Sensor(Parameterized):
         angles: Sequence[str] = (),
         params: Mapping[str, Any] | None = None,
         locate: Formula | None = None,
+        detection: Formula | None = None,
     ) -> None:
         kind, params = type(self).__name__, dict(params or {})
-        self.measure, self.locate = measure, locate
+        self.measure, self.locate, self.detection = measure, locate, detection
         measured = analyse(measure, None, shapes_of(params), f"{kind}'s measure")
         self.channels = tuple(measured.results)
         measured.check(self.channels, f"{kind}'s measure", "channel")
@@ -71,16 +88,24 @@ class Sensor(Parameterized):
             raise ValueError(f"{kind} measures nothing; give it at least one channel.")
         self.angles = (angles,) if isinstance(angles, str) else tuple(angles)
         if not set(self.angles) <= set(self.channels):
-            raise ValueError(f"angles is {angles!r}; choose among the channels {', '.join(self.channels)}.")
+            raise ValueError(
+                f"angles is {angles!r}; choose among the channels {', '.join(self.channels)}."
+            )
 
         self.noise, of_noise, domain = self._declare_noise(sigma, cov)
         if clash := set(of_noise) & set(params):
-            raise ValueError(f"{kind}'s noise takes the parameter name {clash.pop()!r}; rename yours.")
+            raise ValueError(
+                f"{kind}'s noise takes the parameter name {clash.pop()!r}; rename yours."
+            )
         read = analyse(self.noise, None, shapes_of(of_noise | params), f"{kind}'s noise")
         read.check(self.channels, f"{kind}'s noise", "channel", matrix=True)
         if "" not in read.results and (missing := set(self.channels) - set(read.results)):
-            raise ValueError(f"{kind}'s sigma leaves out {', '.join(sorted(missing))}; give one for each channel.")
-        domains = noise_domains(of_noise | params, read.whole.params) | dict.fromkeys(of_noise, domain)
+            raise ValueError(
+                f"{kind}'s sigma leaves out {', '.join(sorted(missing))}; give one for each channel."
+            )
+        domains = noise_domains(of_noise | params, read.whole.params) | dict.fromkeys(
+            of_noise, domain
+        )
         super().__init__(of_noise | params, domains)
 
     def _declare_noise(self, sigma: Any, cov: Any) -> tuple[Formula, dict[str, Any], Domain]:
@@ -89,7 +114,9 @@ class Sensor(Parameterized):
         if (sigma is None) == (cov is None):
             raise ValueError(f"{kind} needs its noise as either sigma= or cov=; give one of them.")
         if cov is not None:
-            return (cov, {}, COVARIANCE) if callable(cov) else (_stored_cov, {"cov": cov}, COVARIANCE)
+            return (
+                (cov, {}, COVARIANCE) if callable(cov) else (_stored_cov, {"cov": cov}, COVARIANCE)
+            )
         if callable(sigma):
             return bind(_variances_by_formula, sigma, channels), {}, NONNEGATIVE
         if isinstance(sigma, Mapping):
@@ -97,7 +124,11 @@ class Sensor(Parameterized):
                 raise ValueError(
                     f"{kind}'s sigma names {', '.join(sigma)}; give one for each of the channels {', '.join(channels)}."
                 )
-            return bind(_variances_by_name, channels), {f"sigma_{c}": sigma[c] for c in channels}, NONNEGATIVE
+            return (
+                bind(_variances_by_name, channels),
+                {f"sigma_{c}": sigma[c] for c in channels},
+                NONNEGATIVE,
+            )
         if (shape := shapes_of({"sigma": sigma})[0][1]) not in ((), (len(channels),)):
             raise ValueError(
                 f"{kind}'s sigma has shape {shape}; give one number, or one for each of {', '.join(channels)}."
@@ -109,10 +140,21 @@ class Sensor(Parameterized):
         return analyse(getattr(self, name), states, shapes_of(self.params), label)
 
     def expected(self, s: Any, time: Any, inputs: Mapping[str, Any], dtype: Any) -> Array:
-        return as_vector(self.measure(s, named_params(self.params, inputs), time), self.channels, dtype)
+        return as_vector(
+            self.measure(s, named_params(self.params, inputs), time), self.channels, dtype
+        )
 
     def covariance(self, s: Any, time: Any, inputs: Mapping[str, Any], dtype: Any) -> Array:
-        return as_matrix(self.noise(s, named_params(self.params, inputs), time), self.channels, dtype)
+        return as_matrix(
+            self.noise(s, named_params(self.params, inputs), time), self.channels, dtype
+        )
+
+    def detection_probability(self, s: Any, time: Any, inputs: Mapping[str, Any]) -> Any:
+        return (
+            1.0
+            if self.detection is None
+            else self.detection(s, named_params(self.params, inputs), time)
+        )
 
     def wrap(self, z: Array) -> Array:
         """Channels (..., channels) with the angles brought within ±π."""

@@ -46,7 +46,9 @@ def _channel(measure: Any, states: tuple[str, ...], name: str, point: Any) -> tu
     return expected, jnp.stack(slopes)
 
 
-def _guarded_channel(sensor: Sensor, states: tuple[str, ...], name: str, point: Any) -> tuple[Array, Array, Array]:
+def _guarded_channel(
+    sensor: Sensor, states: tuple[str, ...], name: str, point: Any
+) -> tuple[Array, Array, Array]:
     """A channel's value, its row of H, and whether they exist.
 
     Where they do not, masking the results would still let NaN into a gradient, so the arguments
@@ -57,7 +59,9 @@ def _guarded_channel(sensor: Sensor, states: tuple[str, ...], name: str, point: 
     frozen = jax.lax.stop_gradient(point)
     expected, row = _channel(sensor.measure, states, name, frozen)
     regular = jnp.isfinite(row.sum() + expected)
-    expected, row = _channel(sensor.measure, states, name, jax.tree.map(partial(jnp.where, regular), point, frozen))
+    expected, row = _channel(
+        sensor.measure, states, name, jax.tree.map(partial(jnp.where, regular), point, frozen)
+    )
     return jnp.where(regular, expected, 0), jnp.where(regular, row, 0), regular
 
 
@@ -66,7 +70,9 @@ def noise_of(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) 
     if report.sigma is None:
         return R
     given = ~jnp.isnan(report.sigma)
-    return jnp.where(given[:, None] | given[None], diagonal_matrix(jnp.where(given, report.sigma, 0) ** 2), R)
+    return jnp.where(
+        given[:, None] | given[None], diagonal_matrix(jnp.where(given, report.sigma, 0) ** 2), R
+    )
 
 
 def observe(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -> Observation:
@@ -81,16 +87,30 @@ def observe(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -
 def located(sensor: Sensor, z: Array, report: Report) -> Mapping[str, Any]:
     """The positions, by name, that the sensor's `locate` gives for the channels `z`."""
     assert sensor.locate is not None
-    return sensor.locate(named_state(sensor.channels, z), named_params(sensor.params, report.inputs), report.time)  # type: ignore[no-any-return]
+    return sensor.locate(
+        named_state(sensor.channels, z), named_params(sensor.params, report.inputs), report.time
+    )  # type: ignore[no-any-return]
 
 
 def position_channels(sensor: Sensor, states: tuple[str, ...]) -> np.ndarray[Any, Any]:
-    """Which channels depend on position and on nothing else."""
-    results = sensor.structure("measure", states).results.values()
-    return np.array([bool(result.states) and result.states <= set("xyz") for result in results])
+    return locating_channels(sensor, states, np.isin(states, list("xyz")))
 
 
-def displacement(sensor: Sensor, states: tuple[str, ...], seen: Observation, report: Report) -> tuple[Array, Array]:
+def locating_channels(sensor: Sensor, states: tuple[str, ...], sought: Any) -> np.ndarray[Any, Any]:
+    """Which channels tell the sought states. A range rate, which mainly tells others, does not."""
+    names = {state for state, wanted in zip(states, sought, strict=True) if wanted}
+    return np.array(
+        [
+            bool(result.states & names)
+            and (result.states <= names or result.linear or (channel == "range"))
+            for channel, result in sensor.structure("measure", states).results.items()
+        ]
+    )
+
+
+def displacement(
+    sensor: Sensor, states: tuple[str, ...], seen: Observation, report: Report
+) -> tuple[Array, Array]:
     """The residual as a change of position, (axes,), and its slope against the residual, (axes, channels)."""
     axes = [axis for axis in "xyz" if axis in states]
     H = jnp.stack([seen.H[:, states.index(axis)] for axis in axes], axis=1)
@@ -98,6 +118,7 @@ def displacement(sensor: Sensor, states: tuple[str, ...], seen: Observation, rep
     if sensor.locate is None:
         return slope @ seen.residual, slope
     there, here = (
-        as_vector(located(sensor, z, report), axes, H.dtype) for z in (seen.expected + seen.residual, seen.expected)
+        as_vector(located(sensor, z, report), axes, H.dtype)
+        for z in (seen.expected + seen.residual, seen.expected)
     )
     return there - here, slope

@@ -1,0 +1,62 @@
+"""The `kfgen` command. Each subcommand is the `command` of the module named after it."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+_COMMANDS = ("demo", "show", "tune", "run", "study", "track", "export")
+_USER_ERRORS = (
+    ValueError,
+    TypeError,
+    OSError,
+    ImportError,
+    NotImplementedError,
+    FloatingPointError,
+)
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> Any:
+        return (
+            importlib.import_module(f"{__name__}.{cmd_name}").command
+            if cmd_name in _COMMANDS
+            else None
+        )
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except _USER_ERRORS as error:
+                if ctx.params["traceback"]:
+                    raise
+                raise click.ClickException(" ".join(str(error).split("\n---")[0].split())) from None
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", file=sys.stderr)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.option("--traceback", is_flag=True, help="Show where an error came from.")
+@click.version_option(package_name="kfgen")
+def cli(traceback: bool) -> None:
+    """Design, tune and study tracking filters.
+
+    A MODEL is a Python file that defines `model` (and optionally `filter` and `scenario`), the name
+    of one that ships with kfgen, or a saved design.
+    """
+
+
+def main(args: Sequence[str] | None = None) -> None:
+    cli(args, prog_name="kfgen")

@@ -1,0 +1,1 @@
+"""Objectives, and the optimiser that tunes free parameters for them."""

@@ -1,0 +1,112 @@
+"""A linear filter's exact steady errors against a worst-case manoeuvre (Brookner 1998, 1.2)."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfgen.dynamics.catalogue import derivative_name
+from kfgen.filters.base import Filter
+from kfgen.filters.steady import lyapunov, system
+from kfgen.linalg import safe_sqrt
+from kfgen.model import Model
+from kfgen.params import POSITIVE, REAL, numbers
+
+
+@dataclass(frozen=True)
+class Maneuver:
+    """Reports every `dt` seconds of a target that holds an `acceleration`, m/s², or a `jerk`, m/s³.
+
+    One number applies to every axis; or give one for each. `TransientError` needs only `dt`.
+    """
+
+    dt: float
+    _: KW_ONLY
+    acceleration: Any = None
+    jerk: Any = None
+
+    def __post_init__(self) -> None:
+        POSITIVE.check(numbers(self.dt, "dt"), "A Maneuver's dt")
+        if self.acceleration is not None and self.jerk is not None:
+            raise ValueError("A Maneuver has an acceleration or a jerk; give only one.")
+        REAL.check(self.size, "A Maneuver's acceleration or jerk")
+
+    @property
+    def size(self) -> Any:
+        given = self.acceleration if self.jerk is None else self.jerk
+        return numbers(0.0 if given is None else given, "A Maneuver's acceleration or jerk")
+
+
+class SteadyErrors(NamedTuple):
+    """Of the one-step position prediction. `transient` sums its squares after a 1 m/s step."""
+
+    variance: Array
+    lag: Array
+    transient: Array
+    closed_loop: Array
+
+
+def _path(model: Model, order: int, size: Any, time: float) -> Any:
+    """The model's states at `time`, on a path from rest whose derivative `order` is constant."""
+    axes = model.dynamics.axes
+    if np.shape(size) not in ((), (len(axes),)):
+        raise ValueError(
+            f"The Maneuver has shape {np.shape(size)}; give one number, or one for each of {axes!r}."
+        )
+    values = {
+        derivative_name(axis, i): value * time ** (order - i) / math.factorial(order - i)
+        for axis, value in zip(axes, np.broadcast_to(size, len(axes)), strict=True)
+        for i in range(order + 1)
+    }
+    return np.array([values.get(name, 0.0) for name in model.states])
+
+
+def _surprise(model: Model, F: Any, maneuver: Maneuver, step: int) -> tuple[Any, Any]:
+    """How far a true step departs from the model's, and the size of the terms in that difference."""
+    order = 2 if maneuver.jerk is None else 3
+    before, after = (_path(model, order, maneuver.size, i * maneuver.dt) for i in (step, step + 1))
+    return after - F @ before, abs(after) + abs(F) @ abs(before)
+
+
+def check_lag(model: Model, maneuver: Maneuver) -> None:
+    F = np.asarray(system(model, maneuver.dt).F)
+    (first, _), (later, scale) = (_surprise(model, F, maneuver, step) for step in (0, 3))
+    rounding = 1000 * np.finfo(F.dtype).eps * scale
+    if (np.abs(later - first) > rounding).any():
+        raise ValueError(
+            "This filter's lag behind that Maneuver grows without bound. Give a lower derivative "
+            "(acceleration= for constant velocity or Singer), or use dynamics of a higher degree."
+        )
+    if (np.abs(first) <= rounding).all():
+        raise ValueError(
+            "This filter follows that Maneuver with no lag, so its best gain would be zero. Give the first "
+            "derivative that the model lacks: acceleration= for constant velocity, jerk= for constant acceleration."
+        )
+
+
+def steady_errors(filter: Filter, declared: Model, maneuver: Maneuver) -> SteadyErrors:
+    """The sensors' real noise is the `declared` one, whatever the filter has come to assume."""
+    model = filter.model
+    F, _, H, _ = system(model, maneuver.dt)
+    gain = F @ filter.steady_gain(jnp.asarray(maneuver.dt, F.dtype))
+    closed, position = F - gain @ H, np.isin(model.states, list("xyz"))
+    noise = lyapunov(closed, gain @ system(declared, maneuver.dt).R @ gain.T)
+    lag = jnp.linalg.solve(np.eye(len(F)) - closed, _surprise(model, F, maneuver, 0)[0])
+    kick = _path(model, 1, 1.0, maneuver.dt)
+    transient = lyapunov(closed, jnp.outer(kick, kick))
+    return SteadyErrors(
+        jnp.diag(noise) @ position,
+        safe_sqrt(lag**2 @ position),
+        jnp.diag(transient) @ position,
+        closed,
+    )
+
+
+def damping(closed_loop: Any) -> float:
+    """The damping ratio of the least damped pole: 1 is critical, and 0 rings for ever."""
+    poles = np.linalg.eigvals(np.asarray(closed_loop)).astype(complex)
+    rates = np.log(poles[np.abs(poles) > 1e-6])
+    return float(np.min(-rates.real / np.abs(rates), initial=1.0))

@@ -1,0 +1,68 @@
+"""Descent along optax's L-BFGS directions.
+
+The line search runs on the host, so the objective is compiled only once, and it may be infinite
+where a gain is unstable. Bisecting to the weak Wolfe conditions (Lewis and Overton 2013) also
+copes with the kinks of a worst-case objective.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+_LONGEST_STEP = 2.0  # a bolder one can land on a plateau, with a noise level at zero
+_TRIALS = 30
+_lbfgs = optax.scale_by_lbfgs(memory_size=20)
+_direction = jax.jit(_lbfgs.update)
+_fresh = jax.jit(_lbfgs.init)
+
+
+class Point(NamedTuple):
+    """`loss` is what is minimised, and `details` whatever came with it."""
+
+    u: Any
+    loss: float
+    gradient: Any
+    details: Any
+
+
+def _line_search(
+    evaluate: Callable[[Any], Point], here: Point, direction: Any, length: float
+) -> Point | None:
+    slope, longest = here.gradient @ direction, _LONGEST_STEP / np.abs(direction).max()
+    short, long, length, best = 0.0, np.inf, min(length, longest), None
+    for _ in range(_TRIALS):
+        trial = evaluate(here.u + length * direction)
+        if not trial.loss < here.loss + 1e-4 * length * slope:
+            long = length
+        else:
+            short, best = length, trial
+            if trial.gradient @ direction >= 0.9 * slope or length >= longest:
+                break
+        length = min(3 * short, longest) if np.isinf(long) else (short + long) / 2
+        if -length * slope < np.finfo(here.u.dtype).eps * abs(here.loss):
+            break
+    return best
+
+
+def descend(evaluate: Callable[[Any], Point], here: Point, tolerance: float) -> Iterator[Point]:
+    """Ever lower points, until several in a row gain less than `tolerance`, or none is found."""
+    state, restarted, idle = _fresh(here.u), True, 0
+    while idle < 3 and np.any(here.gradient):
+        step, state = _direction(here.gradient, state, here.u)
+        direction = -np.asarray(step)
+        found = None
+        if here.gradient @ direction < 0:
+            found = _line_search(
+                evaluate, here, direction, 1 / np.abs(direction).max() if restarted else 1.0
+            )
+        if found is None:
+            if restarted:
+                return
+            state, restarted = _fresh(here.u), True
+            continue
+        idle = idle + 1 if here.loss - found.loss < tolerance else 0
+        here, restarted = found, False
+        yield here

@@ -1,0 +1,52 @@
+"""The common scale of Q and R, which changes no gain and so is left open by prediction errors."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfgen.filters.base import Filter
+from kfgen.formulas import named_state
+from kfgen.tuning.coordinates import Coordinates
+
+
+@jax.jit
+def _noise_and_rest(filter: Filter, inputs: dict[str, Array]) -> tuple[Array, Array]:
+    """The entries of the model's noise, and of all else that it says, at an arbitrary state."""
+    model, dynamics = filter.model, filter.model.dynamics
+    x = jnp.linspace(1, 2, len(model.states), dtype=model.covariance_scale.dtype)
+    at = (named_state(model.states, x), 1.0, inputs, x.dtype)
+    noise = [dynamics.density(x, 1.0, inputs), dynamics.jump(x, 1.0, inputs)]
+    noise += [sensor.covariance(*at) for sensor in model.sensors.values()]
+    rest = [
+        dynamics.rates(x, 1.0, inputs),
+        *(sensor.expected(*at) for sensor in model.sensors.values()),
+    ]
+    return jnp.concatenate([part.ravel() for part in noise]), jnp.concatenate(rest)
+
+
+def scale_direction(filter: Filter, coordinates: Coordinates, inputs: dict[str, Any]) -> Any:
+    """The step in the coordinates that multiplies Q and R by e, or None if the free parameters cannot."""
+    start = {name: one.initial for name, one in coordinates.maps.items()}
+
+    def scaled(powers: dict[str, float]) -> Any:
+        values = {name: start[name] * np.exp(power) for name, power in powers.items()}
+        return jax.device_get(_noise_and_rest(filter.with_params(values), inputs))
+
+    noise, rest = jax.device_get(_noise_and_rest(filter, inputs))
+    powers = {}
+    for name, one in coordinates.maps.items():
+        if one.growth is not None and noise.any():
+            new_noise, new_rest = scaled({name: 1.0})
+            ratio = np.abs(new_noise[noise != 0] / noise[noise != 0]).max()
+            if ratio > 1.5 and np.array_equal(new_rest, rest):
+                powers[name] = 1 / np.log(ratio)
+    if not powers or not np.allclose(scaled(powers)[0], np.e * noise, rtol=1e-4, atol=0):
+        return None
+    steps = [
+        powers[name] * one.growth if name in powers else np.zeros(one.size)
+        for name, one in coordinates.maps.items()
+    ]
+    return np.concatenate(steps).astype(noise.dtype)

@@ -1,0 +1,1 @@
+"""Runnable studies: benchmarks, real data and reproductions of published tables."""

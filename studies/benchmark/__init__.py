@@ -1,0 +1,1 @@
+"""kfgen beside its peers, in one run. Each module has `comparisons()`."""
