@@ -4,6 +4,7 @@
 Importing kfgen turns on JAX's 64-bit mode, unless JAX_ENABLE_X64 is set.
 """
 
+import importlib as _importlib
 import os as _os
 
 import jax as _jax
@@ -50,3 +51,10 @@ from kfgen._exports.export import *  # noqa: E402, F403
 from kfgen._exports.fusion import *  # noqa: E402, F403
 from kfgen._exports.study import *  # noqa: E402, F403
 from kfgen._exports.tables import *  # noqa: E402, F403
+
+
+def __getattr__(name: str) -> object:
+    """The public submodules load when first used."""
+    if name in ("classical", "lstsq", "multitarget", "plot", "radar"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module 'kfgen' has no attribute {name!r}")
