@@ -34,7 +34,8 @@ class Model(Parameterized):
     ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise TypeError(
-                f"dynamics is {dynamics!r:.60}; give a Dynamics, such as ConstantVelocity('xy', q=1.0)."
+                f"dynamics is {dynamics!r:.60}; give a Dynamics, such as "
+                "ConstantVelocity('xy', q=1.0)."
             )
         if not (
             isinstance(sensors, Mapping)
@@ -42,12 +43,14 @@ class Model(Parameterized):
             and all(isinstance(s, Sensor) for s in sensors.values())
         ):
             raise TypeError(
-                "sensors must map at least one name to a Sensor, as in {'radar': Position('xy', sigma=1.0)}."
+                "sensors must map at least one name to a Sensor, as in {'radar': Position('xy', "
+                "sigma=1.0)}."
             )
         for name, sensor in sensors.items():
             if not isinstance(name, str) or name == "dynamics" or "." in name:
                 raise ValueError(
-                    f"A sensor cannot be named {name!r}; use text with no dot, other than 'dynamics'."
+                    f"A sensor cannot be named {name!r}; use text with no dot, other "
+                    "than 'dynamics'."
                 )
             for formula in ("measure", "noise"):
                 sensor.structure(formula, dynamics.states, f"The sensor {name!r}")
@@ -107,7 +110,8 @@ class Model(Parameterized):
         noisy = any(self.dynamics.structure(name).whole.states for name in ("noise", "step_noise"))
         if state is None and (noisy or not self.dynamics.linear):
             raise ValueError(
-                f"These dynamics are nonlinear, so F and Q need state=, with {', '.join(self.states)}."
+                "These dynamics are nonlinear, so F and Q need state=, with "
+                f"{', '.join(self.states)}."
             )
         x = self.checked_state(np.zeros(len(self.states)) if state is None else state)
         known = {name: leaf(numbers(value, name)) for name, value in (inputs or {}).items()}
@@ -117,7 +121,8 @@ class Model(Parameterized):
         if not is_traced((F, Q)) and not (np.isfinite(F).all() and np.isfinite(Q).all()):
             raise ValueError(
                 f"The dynamics cannot be integrated over {dt} s from this state: they overflow, "
-                "have no derivative on the way, or are too stiff. Try a shorter step or another state."
+                "have no derivative on the way, or are too stiff. Try a shorter step or "
+                "another state."
             )
         return F, Q
 

@@ -64,6 +64,8 @@ class Domain:
     def holds(self, value: Any) -> Any:
         if self == COVARIANCE:
             return is_covariance(value)
+        if self == STOCHASTIC:
+            return (value >= 0).all() & (abs(value.sum(-1) - 1) < 1e-6).all()
         above = value >= self.low if self.closed[0] else value > self.low
         return (above & (value <= self.high if self.closed[1] else value < self.high)).all()
 
@@ -81,6 +83,7 @@ REAL = Domain("finite")
 POSITIVE = Domain("positive and finite", low=0.0)
 NONNEGATIVE = Domain("zero or positive, and finite", low=0.0, closed=(True, False))
 COVARIANCE = Domain("a covariance matrix")
+STOCHASTIC = Domain("probabilities that sum to 1 in each row")
 
 
 @dataclass(frozen=True)
@@ -129,9 +132,9 @@ class Parameterized(eqx.Module):
                     _bound(given.low, value, label, np.less),
                     _bound(given.high, value, label, np.greater),
                 )
-                if spec.domain == COVARIANCE and (low or high):
+                if spec.domain in (COVARIANCE, STOCHASTIC) and (low or high):
                     raise ValueError(
-                        f"{label} is a covariance, which takes no bounds; remove low= and high=."
+                        f"{label} takes no bounds, as its entries are tied; remove them."
                     )
                 spec = replace(spec, free=True, low=low, high=high)
             params[name] = leaf(value if is_traced(value) else value.astype(float))

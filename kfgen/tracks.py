@@ -20,7 +20,8 @@ def _seconds(times: Any, epoch: Any) -> tuple[Any, Any]:
     times = numbers(times, "times")
     if times.ndim not in (1, 2) or not times.size:
         raise ValueError(
-            f"times has shape {times.shape}; give (steps,) or (tracks, steps), with at least one step."
+            f"times has shape {times.shape}; give (steps,) or (tracks, steps), with at "
+            "least one step."
         )
     return times if is_traced(times) else times.astype(float), epoch
 
@@ -58,7 +59,8 @@ def _unpadded(times: Any, measurements: Mapping[str, Any]) -> tuple[Any, Any]:
 def _by_name(values: Any, label: str) -> dict[str, Any]:
     if not isinstance(values, Mapping):
         raise TypeError(
-            f"{label} must be a dict by name, as in {{'radar': array}}, not {type(values).__name__}."
+            f"{label} must be a dict by name, as in {{'radar': array}}, not "
+            f"{type(values).__name__}."
         )
     return {name: numbers(value, f"{label}[{name!r}]") for name, value in values.items()}
 
@@ -89,7 +91,8 @@ def _sigma(x: Any, z: Any, name: str) -> Any:
     x = x.reshape(-1, *z.shape[1:])
     if not is_traced(x) and ((x < 0) | np.isinf(x)).any():
         raise ValueError(
-            f"sigmas[{name!r}] is negative or infinite at {_first((x < 0) | np.isinf(x))}; NaN keeps the sensor's own."
+            f"sigmas[{name!r}] is negative or infinite at {_first((x < 0) | np.isinf(x))}; NaN "
+            "keeps the sensor's own."
         )
     return x
 
@@ -99,12 +102,14 @@ def checked_input(x: Any, lead: tuple[int, ...], name: str) -> Any:
     if len(lead) == 1 or x.shape[:2] != lead:
         if x.shape[:1] != lead[-1:]:
             raise ValueError(
-                f"inputs[{name!r}] has shape {x.shape}; give (steps, ...) or (tracks, steps, ...), with {lead[-1]} steps."
+                f"inputs[{name!r}] has shape {x.shape}; give (steps, ...) or (tracks, steps, ...), "
+                f"with {lead[-1]} steps."
             )
         x = x[None]
     if not is_traced(x) and not np.isfinite(x).all():
         raise ValueError(
-            f"inputs[{name!r}] is not finite at {_first(~np.isfinite(x))}; a known input cannot be missing."
+            f"inputs[{name!r}] is not finite at {_first(~np.isfinite(x))}; a known input "
+            "cannot be missing."
         )
     return x
 
@@ -205,8 +210,9 @@ class Tracks(eqx.Module):
         for number, kind in enumerate(kinds):
             if kind != kinds[0]:
                 raise ValueError(
-                    f"Item {number} differs from item 0 in its sensors, channels, truth, sigmas, inputs, "
-                    "epoch or origin. Make them alike, with NaN where a sensor did not report."
+                    f"Item {number} differs from item 0 in its sensors, channels, truth, "
+                    "sigmas, inputs, epoch or origin. Make them alike, with NaN where a sensor "
+                    "did not report."
                 )
         named = all(one.ids is not None for one in tracks)
         ids = [name for one in tracks for name in one.ids or ()] if named else None

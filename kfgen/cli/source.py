@@ -53,7 +53,8 @@ def open_source(argument: str, model: str | None = None) -> Source:
     path = Path(argument) if Path(argument).is_file() else shipped.get(argument)
     if path is None:
         raise ValueError(
-            f"There is no file {argument!r}. Give a Python file, a saved design, or one of {', '.join(shipped)}."
+            f"There is no file {argument!r}. Give a Python file, a saved design, or one of "
+            f"{', '.join(shipped)}."
         )
     if path.suffix != ".py":
         from kfgen.io.designs import load

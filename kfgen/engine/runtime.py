@@ -1,7 +1,8 @@
 """Wraps a kernel's procedures as a threaded XLA FFI handler, compiles it and registers it.
 
 The handler's buffers are: the operands, then (tracks, workers) as int32; the results, then the
-table and the workers' scratch memory. Workers take fixed shares of the tiles, so sums repeat exactly.
+table and the workers' scratch memory. Workers take fixed shares of the tiles, so sums repeat
+exactly.
 """
 
 import ctypes
@@ -60,7 +61,8 @@ def _mover(kind: str, scalar: str, lanes: int) -> str:
         entry = [
             "%left = sub i64 %last, %first",
             f"%one = insertelement <{lanes} x i64> poison, i64 %left, i32 0",
-            f"%all = shufflevector <{lanes} x i64> %one, <{lanes} x i64> poison, <{lanes} x i32> zeroinitializer",
+            f"%all = shufflevector <{lanes} x i64> %one, <{lanes} x i64> poison, <{lanes} x i32> "
+            "zeroinitializer",
             f"%real = icmp sle <{lanes} x i64> <{numbers}>, %all",
             "%share = mul i64 %worker, %size",
             f"%sums = getelementptr {vector}, ptr %buffer, i64 %share",
@@ -106,7 +108,8 @@ def _buffer(name: str, number: int) -> str:
 
 def _function(name: str, body: Assembler, operands: int) -> str:
     return "\n".join([
-        f"define internal void @{name}(ptr %buffers, ptr noalias %table, ptr noalias %scratch) {_ATTRIBUTES} {{",
+        f"define internal void @{name}(ptr %buffers, ptr noalias %table, ptr noalias %scratch) "
+        f"{_ATTRIBUTES} {{",
         "entry:", *(_buffer(f"%operand{number}", number) for number in range(operands)),
         *body.lines, "ret void", "}",
     ])  # fmt: skip
@@ -119,8 +122,8 @@ def _worker(
         return "\n".join(
             f"{_buffer(f'%buffer{buffer}', buffer + (buffer >= operands))}\n"
             f"%place{buffer} = getelementptr i8, ptr %scratch, i64 {offset}\n"
-            f"call void @{kind}.{scalar_type(dtype, stored=True)}(ptr %buffer{buffer}, ptr %place{buffer}, "
-            f"i64 {size}, i64 %first, i64 %last, i64 %worker, i1 %fresh)"
+            f"call void @{kind}.{scalar_type(dtype, stored=True)}(ptr %buffer{buffer}, ptr "
+            f"%place{buffer}, i64 {size}, i64 %first, i64 %last, i64 %worker, i1 %fresh)"
             for kind, buffer, dtype, size, offset in transfers
             if size and (kind == "pack") == inward
         )
@@ -209,8 +212,9 @@ def _handler(operands: int, results: int) -> str:
     ]
     collect = "\n".join(
         f"%slot{n} = getelementptr ptr, ptr {side}, i64 {i}\n%buffer{n} = load ptr, ptr %slot{n}\n"
-        f"%field{n} = getelementptr %Buffer, ptr %buffer{n}, i32 0, i32 3\n%data{n} = load ptr, ptr %field{n}\n"
-        f"%own{n} = getelementptr ptr, ptr %buffers, i64 {n}\nstore ptr %data{n}, ptr %own{n}"
+        f"%field{n} = getelementptr %Buffer, ptr %buffer{n}, i32 0, i32 3\n%data{n} = load ptr, "
+        f"ptr %field{n}\n%own{n} = getelementptr ptr, ptr %buffers, i64 {n}\nstore ptr "
+        f"%data{n}, ptr %own{n}"
         for n, (side, i) in enumerate(sources)
     )
     return f"""

@@ -54,7 +54,8 @@ def check_stable(filter: Recursion, dt: Any) -> None:
             stable = filter.is_stable(step)
         if not is_traced(stable) and not stable:
             raise ValueError(
-                f"This filter's gains are unstable at steps of {step:g} s: errors would grow. Reduce the gains."
+                f"This filter's gains are unstable at steps of {step:g} s: errors would grow. "
+                "Reduce the gains."
             )
 
 
@@ -67,14 +68,15 @@ def check_fit(filter: Recursion, tracks: Tracks, prior: Gaussian | None) -> None
     sensors, measurements = filter.model.sensors, tracks.blocks[0].columns.measurements
     if set(sensors) != set(measurements):
         raise ValueError(
-            f"The tracks have measurements from {', '.join(measurements)}, but the model's sensors are "
-            f"{', '.join(sensors)}. Use the same names, with NaN where a sensor did not report."
+            f"The tracks have measurements from {', '.join(measurements)}, but the model's "
+            f"sensors are {', '.join(sensors)}. Use the same names, with NaN where a sensor "
+            "did not report."
         )
     for name, sensor in sensors.items():
         if measurements[name].shape[-1] != len(sensor.channels):
             raise ValueError(
-                f"The measurements of {name!r} have {measurements[name].shape[-1]} channels on their last axis; "
-                f"give its {len(sensor.channels)}: {', '.join(sensor.channels)}."
+                f"The measurements of {name!r} have {measurements[name].shape[-1]} channels on "
+                f"their last axis; give its {len(sensor.channels)}: {', '.join(sensor.channels)}."
             )
     check_prior(filter.model, prior, len(tracks))
     check_stable(filter, tracks.blocks[0].dt)

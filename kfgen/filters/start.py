@@ -139,7 +139,8 @@ def check_prior(model: Model, prior: Any, tracks: int) -> None:
     if prior.states is None and prior.mean.shape[-1] != len(model.states):
         raise ValueError(
             f"The prior has {prior.mean.shape[-1]} states, but the model has {len(model.states)}: "
-            f"{', '.join(model.states)}. Give them all, or name those you have with Gaussian(mean, cov, states)."
+            f"{', '.join(model.states)}. Give them all, or name those you have with Gaussian(mean, "
+            "cov, states)."
         )
     if prior.states is not None and not set(prior.states) & set(model.states):
         raise ValueError(

@@ -7,7 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfgen.params import COVARIANCE, Parameterized, Spec, format_value, parameters
+from kfgen.params import (
+    COVARIANCE,
+    STOCHASTIC,
+    Domain,
+    Parameterized,
+    Spec,
+    format_value,
+    parameters,
+)
 
 _INSET = 1e-3  # a start on a bound moves this share inside, since the bound lies at infinity
 
@@ -29,8 +37,8 @@ class _Elements:
         )
         if ((start <= self.low) | (start >= self.high)).any():
             raise ValueError(
-                f"{spec.name} starts at {format_value(start.reshape(self.shape))}, the edge of its range, where "
-                "tuning cannot move it. Start it inside; a factor of 100 off will do."
+                f"{spec.name} starts at {format_value(start.reshape(self.shape))}, the edge of its "
+                "range, where tuning cannot move it. Start it inside; a factor of 100 off will do."
             )
         self.start, self.scale = start, np.where(scale > 0, scale, 1.0)
         self.limited = np.full(self.size, spec.low is not None) | (self.below & self.above)
@@ -73,7 +81,8 @@ class _Covariance:
             self.root = np.linalg.cholesky(start)
         except np.linalg.LinAlgError:
             raise ValueError(
-                f"{spec.name} starts singular, where tuning cannot move it. Start it positive definite."
+                f"{spec.name} starts singular, where tuning cannot move it. Start it "
+                "positive definite."
             ) from None
         self.size = len(start) * (len(start) + 1) // 2
         self.initial, self.growth = start, 1.0 * (np.arange(self.size) < len(start))
@@ -88,6 +97,28 @@ class _Covariance:
         return False
 
 
+class _Probabilities:
+    """The log odds of each entry against the largest in its row. An entry that starts at zero stays."""
+
+    def __init__(self, spec: Spec, start: Any) -> None:
+        largest = np.arange(start.shape[-1]) == np.argmax(start, axis=-1)[..., None]
+        self.initial, self.growth = start, None
+        self.movable = np.nonzero((start > 0) & ~largest)
+        self.size = len(self.movable[0])
+        if not self.size:
+            raise ValueError(f"{spec.name} starts at 0 and 1 only, where tuning cannot move it.")
+
+    def value(self, u: Array) -> Array:
+        odds = self.initial * jnp.ones(self.initial.shape, u.dtype).at[self.movable].set(jnp.exp(u))
+        return odds / odds.sum(-1, keepdims=True)
+
+    def on_bound(self, value: Any) -> bool:
+        return False
+
+
+_MAPS: dict[Domain, Any] = {COVARIANCE: _Covariance, STOCHASTIC: _Probabilities}
+
+
 class Coordinates:
     """`names[i]` is the parameter that entry i of the vector belongs to.
 
@@ -95,10 +126,8 @@ class Coordinates:
     """
 
     def __init__(self, declaration: Parameterized) -> None:
-        self.maps: dict[str, _Elements | _Covariance] = {
-            spec.name: (_Covariance if spec.domain == COVARIANCE else _Elements)(
-                spec, np.asarray(value, float)
-            )
+        self.maps: dict[str, _Elements | _Covariance | _Probabilities] = {
+            spec.name: _MAPS.get(spec.domain, _Elements)(spec, np.asarray(value, float))
             for spec, value in parameters(declaration)
             if spec.free
         }
@@ -107,7 +136,8 @@ class Coordinates:
                 spec.name for spec, _ in parameters(declaration) if spec.name != "covariance_scale"
             )
             raise ValueError(
-                f"Nothing is Free to tune. Mark at least one parameter, as in q=Free(1.0); there are {names}."
+                "Nothing is Free to tune. Mark at least one parameter, as in q=Free(1.0); there "
+                f"are {names}."
             )
         self.names = [name for name, one in self.maps.items() for _ in range(one.size)]
 

@@ -43,7 +43,8 @@ def _sound_part(scorer: Scorer, filter: Filter, sample: Sample, notes: list[str]
             else f" ({', '.join(str(ids[i]) for i in np.flatnonzero(failed)[:5])})"
         )
         notes.append(
-            f"The declared filter fails on {failed.sum()} track(s){which}, which were left out; see run(tracks).status."
+            f"The declared filter fails on {failed.sum()} track(s){which}, which were left out; "
+            "see run(tracks).status."
         )
     if not any(rows.predictions.any() for rows in blocks):
         return None
@@ -131,7 +132,8 @@ def tune_on_tracks(
         and (sample.tracks.blocks[0].columns.truth is None or len(sample.tracks) < 8)
     ):
         raise ValueError(
-            f"{objective} needs many runs with truth, to tell spread from lag. On recordings use PredictionError()."
+            f"{objective} needs many runs with truth, to tell spread from lag. On recordings use "
+            "PredictionError()."
         )
     scorer = Scorer(
         filter.model, leaf(np.ones((), search.origin.dtype)), objective, warmup, backend
@@ -143,14 +145,16 @@ def tune_on_tracks(
         raise ValueError(
             " ".join(
                 [
-                    f"No report is left to score after the first {warmup} of each track. Give longer tracks, or lower warmup.",
+                    f"No report is left to score after the first {warmup} of each track. Give "
+                    "longer tracks, or lower warmup.",
                     *notes,
                 ]
             )
         )
     if held is None:
         notes.append(
-            "Nothing could be held out, so the result is judged only on the data that it was fitted to."
+            "Nothing could be held out, so the result is judged only on the data that it "
+            "was fitted to."
         )
     if not built_in:
         search.unit = abs(float(_score(scorer, filter, training).value)) or 1.0

@@ -37,7 +37,8 @@ def tune_exactly(
         )
     if not filter.model.dynamics.axes:
         raise ValueError(
-            "A Maneuver acts on the positions x, y or z, which this model lacks; tune against a Scenario."
+            "A Maneuver acts on the positions x, y or z, which this model lacks; tune "
+            "against a Scenario."
         )
 
     def measure(candidate: Filter, declared: Any) -> tuple[Any, SteadyErrors]:

@@ -54,7 +54,8 @@ def _path(model: Model, order: int, size: Any, time: float) -> Any:
     axes = model.dynamics.axes
     if np.shape(size) not in ((), (len(axes),)):
         raise ValueError(
-            f"The Maneuver has shape {np.shape(size)}; give one number, or one for each of {axes!r}."
+            f"The Maneuver has shape {np.shape(size)}; give one number, or one for each "
+            f"of {axes!r}."
         )
     values = {
         derivative_name(axis, i): value * time ** (order - i) / math.factorial(order - i)
@@ -82,8 +83,9 @@ def check_lag(model: Model, maneuver: Maneuver) -> None:
         )
     if (np.abs(first) <= rounding).all():
         raise ValueError(
-            "This filter follows that Maneuver with no lag, so its best gain would be zero. Give the first "
-            "derivative that the model lacks: acceleration= for constant velocity, jerk= for constant acceleration."
+            "This filter follows that Maneuver with no lag, so its best gain would be zero. "
+            "Give the first derivative that the model lacks: acceleration= for constant "
+            "velocity, jerk= for constant acceleration."
         )
 
 

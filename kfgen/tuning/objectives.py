@@ -77,7 +77,8 @@ class TransientError(Objective):
     """The prediction's variance, plus `weight` times its squared transient summed over time, in m².
 
     Against a `Maneuver` the transient follows a step of 1 m/s in velocity, and the optimum is a
-    Benedict-Bordner filter (Brookner 1.2-26). Against a `Scenario` it is the mean error across runs.
+    Benedict-Bordner filter (Brookner 1.2-26). Against a `Scenario` it is the mean error across
+    runs.
     """
 
     weight: float

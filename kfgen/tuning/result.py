@@ -53,6 +53,7 @@ class Tuning:
         if self.covariance_scale != 1:
             lines += [
                 "",
-                f"The tuned filter scales Q, R and its prior by {self.covariance_scale:.4g}, to make the NIS right.",
+                f"The tuned filter scales Q, R and its prior by {self.covariance_scale:.4g}, to "
+                "make the NIS right.",
             ]
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])

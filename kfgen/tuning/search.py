@@ -64,8 +64,9 @@ class Search:
         path = [self.point(u, data)]
         if np.isinf(path[0].loss):
             raise ValueError(
-                f"At the start the objective is {path[0].details[0]}, and its gradient {format_value(path[0].gradient)}; "
-                "both must be finite. An objective of your own must mask the NaN of missing values before it squares them."
+                f"At the start the objective is {path[0].details[0]}, and its gradient "
+                f"{format_value(path[0].gradient)}; both must be finite. An objective of your own "
+                "must mask the NaN of missing values before it squares them."
             )
         tolerance = max(tolerance, 10 * np.finfo(u.dtype).eps)
         points = islice(descend(lambda u: self.point(u, data), path[0], tolerance), steps)
@@ -116,11 +117,13 @@ class Search:
         loose = idle | ((directions[:, np.abs(stiffness) < 1] ** 2).sum(1) > 0.05)
         return [
             *(
-                f"{name} ended on a bound, at {format_value(values[name])}. Widen the bound, or fix the parameter."
+                f"{name} ended on a bound, at {format_value(values[name])}. Widen the bound, or "
+                "fix the parameter."
                 for name in bounded
             ),
             *(
-                f"The objective cannot determine {name}: other values do about as well. Fix it, or give more data."
+                f"The objective cannot determine {name}: other values do about as well. Fix it, or "
+                "give more data."
                 for name in dict.fromkeys(names[loose])
             ),
         ]

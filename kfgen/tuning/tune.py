@@ -40,24 +40,26 @@ def tune(
 ) -> Tuning:
     """Fit the filter's `Free` parameters by gradient descent, in at most `steps` iterations.
 
-    `against` is a `Maneuver` (exact, in steady state), a `Scenario` (`runs` fixed draws from `seed`)
-    or `Tracks`. `objective` is by default `TotalPredictionError()`, and on `Tracks`
+    `against` is a `Maneuver` (exact, in steady state), a `Scenario` (`runs` fixed draws from
+    `seed`) or `Tracks`. `objective` is by default `TotalPredictionError()`, and on `Tracks`
     `PredictionError()`; any function of `(estimates, tracks)` that gives one number serves too.
 
     Each track's first `warmup` reports are not scored. Tracks start from `prior`, else from a
-    scenario's start, else from their first measurements. Every fourth track is held out, or the last
-    quarter of each if there are under four, and the result is never worse on that part than the start.
-    `progress` forces the bar on or off; by default it shows on a terminal.
+    scenario's start, else from their first measurements. Every fourth track is held out, or the
+    last quarter of each if there are under four, and the result is never worse on that part than
+    the start. `progress` forces the bar on or off; by default it shows on a terminal.
     """
     if not isinstance(filter, Filter):
         raise TypeError(
-            f"tune takes a filter, such as ExtendedKalmanFilter(model), not a {type(filter).__name__}."
+            "tune takes a filter, such as ExtendedKalmanFilter(model), not a "
+            f"{type(filter).__name__}."
         )
     if objective is None:
         objective = PredictionError() if isinstance(against, Tracks) else TotalPredictionError()
     if isinstance(objective, type) or not (isinstance(objective, Objective) or callable(objective)):
         raise TypeError(
-            f"objective is {objective!r}; give one such as PredictionError(), or a function of (estimates, tracks)."
+            f"objective is {objective!r}; give one such as PredictionError(), or a function of "
+            "(estimates, tracks)."
         )
     if not isinstance(warmup, int | np.integer) or warmup < 0:
         raise ValueError(f"warmup is {warmup!r}; give a whole number of reports, zero or more.")

@@ -24,11 +24,13 @@ def main() -> None:
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"there is no group {unknown.pop()!r}; choose from {', '.join(GROUPS)}")
     print(
-        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}, JAX {version('jax')}"
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}, JAX "
+        f"{version('jax')}"
     )
     for group in arguments.groups or GROUPS:
         print(
-            f"\n{group}\n\n| Job | Library | ns a step | Time over kfgen's | First call, s |\n|---|---|--:|--:|--:|"
+            f"\n{group}\n\n| Job | Library | ns a step | Time over kfgen's | First call, s "
+            "|\n|---|---|--:|--:|--:|"
         )
         remarks = []
         for comparison in importlib.import_module(f"studies.benchmark.{group}").comparisons():
