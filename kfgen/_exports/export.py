@@ -1,1 +1,5 @@
-__all__: list[str] = []
+"""Saved designs and C."""
+
+from kfgen.io.designs import load, save
+
+__all__ = ["load", "save"]

@@ -1,0 +1,120 @@
+"""A filter and its model as a versioned JSON file. docs/designs.md defines the format."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from kfgen.engine import is_traced
+from kfgen.filters.base import Filter
+from kfgen.io.atomic import PathLike, write_atomically
+from kfgen.io.recipes import NotData, Reader, Writer, WrongModel, models_in
+from kfgen.model import Model
+
+_FORMAT, _VERSION = "kfgen design", 1
+_LINE = 100
+
+
+def check_filter(filter: Any, verb: str) -> None:
+    if not isinstance(filter, Filter):
+        raise TypeError(
+            f"{verb} takes a filter, not a {type(filter).__name__}. "
+            "Give ExtendedKalmanFilter(model), say, or the .filter of what tune returns."
+        )
+    if is_traced(filter):
+        raise TypeError(f"{verb} needs the filter's numbers; call it outside jit, grad and vmap.")
+
+
+def _layout(data: Any, indent: str = "", taken: int = 0) -> str:
+    """JSON with whatever fits on one line kept there, so that a matrix has a row a line."""
+    flat, inner = json.dumps(data, ensure_ascii=False, allow_nan=False), indent + "  "
+    if len(indent) + taken + len(flat) < _LINE or not isinstance(data, dict | list):
+        return flat
+    if isinstance(data, list):
+        return "[\n" + ",\n".join(inner + _layout(item, inner) for item in data) + f"\n{indent}]"
+    lines = (
+        f"{inner}{_layout(key)}: {_layout(item, inner, len(key) + 4)}" for key, item in data.items()
+    )
+    return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+
+
+def save(filter: Filter, path: PathLike) -> None:
+    """Write `filter`, with its model, as JSON that `load` turns back into exactly the same filter.
+
+    `Free` marks and bounds are kept. Of dynamics or a sensor written with your own functions, only
+    the parameters are stored, by name. The file is replaced whole or not at all.
+    """
+    check_filter(filter, "save")
+    try:
+        data = Writer().data(filter)
+    except NotData as error:
+        raise ValueError(f"This filter cannot be saved: {error}.") from None
+    write_atomically(path, _layout({"format": _FORMAT, "version": _VERSION, "filter": data}) + "\n")
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in entries:
+            raise ValueError(f"{key!r:.60} is given twice")
+        entries[key] = value
+    return entries
+
+
+def _document(path: PathLike) -> dict[str, Any]:
+    try:
+        # From bytes, json detects UTF-8, UTF-16 and UTF-32, with or without a byte-order mark.
+        document = json.loads(Path(path).read_bytes(), object_pairs_hook=_without_repeats)
+    except UnicodeDecodeError:
+        raise ValueError(
+            f"{path} is not a saved design, or not Unicode; save it as UTF-8."
+        ) from None
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged, or is not a saved design: {error}.") from None
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise ValueError(f'{path} is not a saved design: it lacks "format": "{_FORMAT}".')
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f'{path} is damaged: its "version" is {version!r:.60}, not 1, 2, ...')
+    if version > _VERSION:
+        raise ValueError(
+            f"{path} is a design of version {version}, newer than the version {_VERSION} that "
+            "this kfgen reads. Upgrade kfgen."
+        )
+    return document
+
+
+def _suppliers(model: Any) -> Model | Sequence[Model] | None:
+    if isinstance(model, Filter):
+        models = models_in(model)
+        return models if len(models) > 1 else model.model
+    several = isinstance(model, list | tuple) and all(isinstance(m, Model) for m in model)
+    if not (several or model is None or isinstance(model, Model)):
+        raise TypeError(f"model is a {type(model).__name__}; give a Model(dynamics, sensors).")
+    return model
+
+
+def load(path: PathLike, model: Model | Sequence[Model] | Filter | None = None) -> Filter:
+    """The filter that `save` wrote. Nothing in the file is executed.
+
+    `model` supplies any dynamics or sensor written with your own functions; their parameters, and
+    everything else, come from the file. For an IMM whose modes differ in such functions, give a
+    list with each mode's model, or an IMM that has them.
+    """
+    reader, document = Reader(_suppliers(model)), _document(path)
+    try:
+        filter = reader.value(document.get("filter"))
+    except WrongModel as error:
+        raise ValueError(f"{path} cannot be loaded: {error}.") from None
+    except (
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
+        raise ValueError(f"{path} is damaged: {str(error).rstrip('.')}.") from error
+    if not isinstance(filter, Filter):
+        raise ValueError(f'{path} is damaged: its "filter" is missing, or is no filter.')
+    return filter
