@@ -1,0 +1,22 @@
+"""Range-Doppler coupling of a linear chirp (Wong and Blair 2000)."""
+
+from typing import Any
+
+from kfgen.engine import is_traced
+from kfgen.params import POSITIVE, REAL, numbers
+
+
+def chirp_coupling(carrier: Any, pulse_length: Any, bandwidth: Any) -> Any:
+    """A sensor's `coupling`, s: the measured range is the range plus this times the range rate.
+
+    `carrier` is in Hz and `pulse_length` in s. `bandwidth`, Hz, is the last frequency minus the
+    first: positive for an up-chirp, negative for a down-chirp.
+    """
+    carrier, pulse_length = numbers(carrier, "carrier"), numbers(pulse_length, "pulse_length")
+    bandwidth = numbers(bandwidth, "bandwidth")
+    POSITIVE.check(carrier, "carrier")
+    POSITIVE.check(pulse_length, "pulse_length")
+    REAL.check(bandwidth, "bandwidth")
+    if not is_traced(bandwidth) and (bandwidth == 0).any():
+        raise ValueError("bandwidth is 0, which is no chirp; leave the sensor's coupling out.")
+    return carrier * pulse_length / bandwidth
