@@ -1,1 +1,4 @@
-__all__: list[str] = []
+
+from kfgen.io.grouping import read_tracks
+
+__all__ = ["read_tracks"]
