@@ -65,7 +65,7 @@ def dense_block(columns: Columns, members: Any, lengths: Any) -> Block:
         members.astype(np.int32),
         lengths.astype(np.int32),
     )
-    return jax.tree.map(leaf, block)  # type: ignore[no-any-return]
+    return jax.tree.map(leaf, block)
 
 
 def _groups(lengths: np.ndarray[Any, Any]) -> list[np.ndarray[Any, Any]]:
@@ -85,7 +85,7 @@ def _padded(rows: Columns, index: Any, real: Any) -> Columns:
 
     dense = jax.tree.map(lambda x: x[index], rows)
     measurements, truth = jax.tree.map(blank, (dense.measurements, dense.truth))
-    return dense._replace(measurements=measurements, truth=truth)  # type: ignore[no-any-return]
+    return dense._replace(measurements=measurements, truth=truth)
 
 
 def pack(rows: Columns, lengths: np.ndarray[Any, Any]) -> tuple[Block, ...]:
@@ -99,7 +99,7 @@ def pack(rows: Columns, lengths: np.ndarray[Any, Any]) -> tuple[Block, ...]:
 
 
 class Layout(NamedTuple):
-    """Where each block's tracks belong, and their lengths. It joins results that are held by block."""
+    """Where each block's tracks belong, and their lengths. It joins what is held by block."""
 
     members: tuple[Array, ...]
     lengths: tuple[Array, ...]
@@ -132,7 +132,7 @@ class Layout(NamedTuple):
         return self.by_track([x if x.shape[1] == steps else longer(x) for x in parts])
 
     def rows(self, parts: Sequence[Any]) -> Any:
-        """One array (rows, ...), track after track, with no padding. The lengths must be concrete."""
+        """One array (rows, ...), track after track, with no padding. Lengths must be concrete."""
         xp = arrays_for(parts)
         lengths = [np.asarray(own) for own in self.lengths]
         spread = zip(self._spread(parts, xp), lengths, strict=True)

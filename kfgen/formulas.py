@@ -142,7 +142,7 @@ def _propagate(jaxpr: Any, operands: Sequence[Dependence]) -> list[Dependence]:
 
 @dataclass(frozen=True)
 class Structure:
-    """A formula's results by name (one, named "", if it gives an array), and the inputs it reads."""
+    """A formula's results by name (an array is named ""), and the inputs that it reads."""
 
     results: Mapping[str, Dependence]
     shapes: Mapping[str, tuple[int, ...]]

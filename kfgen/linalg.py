@@ -1,4 +1,4 @@
-"""Small symmetric matrices, unrolled: no LAPACK call, no jitter, and finite gradients when singular."""
+"""Small symmetric matrices, unrolled: no LAPACK, no jitter, and finite gradients if singular."""
 
 import math
 from typing import Any
@@ -78,7 +78,7 @@ def square_root(cov: Array) -> Array:
 
 
 def pseudoinverse(matrix: Array, used: Array) -> Array:
-    """The shortest solution operator for the used rows. A row that repeats earlier ones is ignored."""
+    """Gives the shortest solution for the used rows, ignoring any that repeat earlier ones."""
     gram = matrix @ matrix.T
     identity = np.eye(len(gram), dtype=gram.dtype)
     _, weights, reduced = eliminate(gram, jnp.asarray(identity), used, rounding(gram) ** 0.75)

@@ -116,7 +116,7 @@ class Model(Parameterized):
         x = self.checked_state(np.zeros(len(self.states)) if state is None else state)
         known = {name: leaf(numbers(value, name)) for name, value in (inputs or {}).items()}
         _, F, Q = _transition(
-            self, x, Interval(*(jnp.asarray(t, x.dtype) for t in (time, dt)), known)
+            self, x, Interval(jnp.asarray(time, x.dtype), jnp.asarray(dt, x.dtype), known)
         )
         if not is_traced((F, Q)) and not (np.isfinite(F).all() and np.isfinite(Q).all()):
             raise ValueError(
@@ -147,7 +147,7 @@ class Model(Parameterized):
         return self.covariance_scale * noise_of(self.sensors[sensor], self.states, x, report)
 
     def has_valid_noise(self, x: Array, interval: Interval) -> Array:
-        """Whether a user's own noise formulas, with parameters that may be traced, give covariances."""
+        """Whether a user's own noise formulas give covariances, with parameters that are traced."""
         if type(self.dynamics) is not Dynamics:
             return jnp.array(True)
         density = self.dynamics.density(x, interval.time, interval.inputs)

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +13,11 @@ from jax import Array
 
 from kfgen.engine import is_traced
 from kfgen.linalg import covariance_fault, is_covariance
+
+if TYPE_CHECKING:  # as a dataclass, each subclass would seem to have a new constructor
+    _Module = object
+else:
+    _Module = eqx.Module
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +34,7 @@ class Free:
 
 
 def numbers(value: Any, name: str) -> Any:
-    """Floating-point values: NumPy's if they are concrete, so that checking them compiles nothing."""
+    """Floating-point values: NumPy's if concrete, so that checking them compiles nothing."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if array.dtype.kind in "fiub":
@@ -49,7 +54,7 @@ def leaf(value: Any) -> Array:
     if is_traced(value):
         return jnp.asarray(value, value.dtype)  # not weakly typed, or a plain float would recompile
     with jax.ensure_compile_time_eval():
-        return jax.device_put(value)  # type: ignore[no-any-return]
+        return jax.device_put(value)
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,7 @@ def _bound(bound: Any, value: Any, name: str, outside: Any) -> tuple[float, ...]
     return tuple(np.broadcast_to(bound, value.shape).ravel().tolist())
 
 
-class Parameterized(eqx.Module):
+class Parameterized(_Module):
     """An immutable declaration whose numbers, in `params`, are also its attributes."""
 
     params: dict[str, Array] = eqx.field(repr=False)
@@ -191,7 +196,7 @@ class Parameterized(eqx.Module):
             spec.domain.check(value, name)
             new[name] = leaf(value.astype(old.dtype))
         names = [spec.name for spec, _ in parameters(self) if spec.name in new]
-        return eqx.tree_at(  # type: ignore[no-any-return]
+        return eqx.tree_at(
             lambda tree: [value for spec, value in parameters(tree) if spec.name in new],
             self,
             [new[name] for name in names],

@@ -115,7 +115,7 @@ def checked_input(x: Any, lead: tuple[int, ...], name: str) -> Any:
 
 
 class Tracks(eqx.Module):
-    """Measurements of one or many targets. One track may omit the track axis, and its results do too.
+    """Measurements of one or many targets. One track may omit the track axis, as do its results.
 
     - `times`: seconds, (steps,) or (tracks, steps), never decreasing; or NumPy datetimes.
     - `measurements`: {sensor: (tracks, steps, channels)}. NaN is a missing channel.
@@ -248,7 +248,7 @@ class Tracks(eqx.Module):
             )
             for block in self.blocks
         )
-        return eqx.tree_at(lambda tracks: tracks.blocks, self, blocks)  # type: ignore[no-any-return]
+        return eqx.tree_at(lambda tracks: tracks.blocks, self, blocks)
 
     @property
     def layout(self) -> Layout:
@@ -259,7 +259,7 @@ class Tracks(eqx.Module):
 
     def rows(self) -> Columns:
         """Every column as (rows, ...), track after track."""
-        return across(self.layout.rows, [block.columns for block in self.blocks])  # type: ignore[no-any-return]
+        return across(self.layout.rows, [block.columns for block in self.blocks])
 
     def _column(self, name: str, fill: float | None) -> Any:
         parts = [getattr(block.columns, name) for block in self.blocks]
@@ -274,7 +274,7 @@ class Tracks(eqx.Module):
 
     @property
     def measurements(self) -> dict[str, Any]:
-        return self._column("measurements", np.nan)  # type: ignore[no-any-return]
+        return self._column("measurements", np.nan)
 
     @property
     def truth(self) -> Any:
@@ -283,11 +283,11 @@ class Tracks(eqx.Module):
 
     @property
     def sigmas(self) -> dict[str, Any]:
-        return self._column("sigmas", None)  # type: ignore[no-any-return]
+        return self._column("sigmas", None)
 
     @property
     def inputs(self) -> dict[str, Any]:
-        return self._column("inputs", None)  # type: ignore[no-any-return]
+        return self._column("inputs", None)
 
     @property
     def lengths(self) -> Any:
@@ -318,7 +318,8 @@ class Tracks(eqx.Module):
 
     def __repr__(self) -> str:
         steps = max(block.dt.shape[1] for block in self.blocks)
-        return f"Tracks({len(self)} of up to {steps} steps, from {', '.join(self.blocks[0].columns.measurements)})"
+        sensors = ", ".join(self.blocks[0].columns.measurements)
+        return f"Tracks({len(self)} of up to {steps} steps, from {sensors})"
 
 
 def _fill(

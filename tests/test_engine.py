@@ -116,13 +116,19 @@ def test_random_programs_match_in_value_and_gradient(seed, tracks):
     assert_trees_close(with_gradient(by_engine(step, "kernel"))(*args), expected, 1e-10)
 
 
-@pytest.mark.parametrize(
-    ("backend", "dtype", "tolerance"), [("kernel", "f4", 1e-4), ("xla", "f8", 1e-12)]
-)
-def test_float32_and_the_xla_back_end(backend, dtype, tolerance):
-    step, args = random_step(0), operands(19, dtype)
+def test_the_xla_back_end():
+    step, args = random_step(0), operands(19)
     expected = with_gradient(by_vmap(step))(*args)
-    assert_trees_close(with_gradient(by_engine(step, backend))(*args), expected, tolerance)
+    assert_trees_close(with_gradient(by_engine(step, "xla"))(*args), expected, 1e-12)
+
+
+def test_float32_rounds_about_as_much_as_xla_does():
+    step, args = random_step(0), operands(19, np.float32)
+    exact = with_gradient(by_vmap(step))(*(x.astype(float) for x in args))
+    kernel, xla = (with_gradient(run)(*args) for run in (by_engine(step, "kernel"), by_vmap(step)))
+    for ours, theirs, truth in zip(*map(jax.tree.leaves, (kernel, xla, exact)), strict=True):
+        assert ours.dtype == np.float32
+        assert np.linalg.norm(ours - truth) <= 10 * np.linalg.norm(theirs - truth)
 
 
 def simple_step(weights, carry, shared, own):

@@ -249,7 +249,7 @@ class CoordinatedTurn(_Catalogued):
 
 def _ballistic_drift(axes: str, s: Any, p: Any, t: Any) -> dict[str, Any]:
     velocity = {f"v{axis}": s[f"v{axis}"] for axis in axes}
-    speed = safe_sqrt(sum(v * v for v in velocity.values()))
+    speed = safe_sqrt(jnp.asarray(sum(v * v for v in velocity.values())))
     thinning = -s.z / p.scale_height
     per_beta = jnp.exp(thinning - s.log_beta) if "log_beta" in s else jnp.exp(thinning) / p.beta
     braking = 0.5 * p.density * per_beta * speed

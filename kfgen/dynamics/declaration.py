@@ -135,7 +135,7 @@ class Dynamics(Parameterized):
 
     @property
     def time_invariant(self) -> bool:
-        """Whether the drift is linear, and it and the noise density are the same all along a step."""
+        """Whether the drift is linear, and it and the noise density hold all along a step."""
         drift, noise = self.structure("drift").whole, self.structure("noise").whole
         return drift.linear and not noise.states and not joined([drift, noise]).time
 

@@ -84,4 +84,4 @@ def solve(dynamics: Dynamics, dt: Array, inputs: Mapping[str, Any]) -> Solution:
 
     if not feedback:  # the series ends, so it is exact for any step
         return _series(*system(), dt, 2 * depth + 1, unroll=True)
-    return through_while_loops(lambda: _doubled(*system(), dt, 2 * depth + _EXTRA_TERMS))  # type: ignore[no-any-return]
+    return through_while_loops(lambda: _doubled(*system(), dt, 2 * depth + _EXTRA_TERMS))

@@ -46,7 +46,7 @@ def _step(rates: Callable[[Any, Array], Any], y: Any, time: Array, span: Array) 
         change = jax.lax.fori_loop(np.int32(0), count, leap, (zero, zero))[1]
         return _add(sums[0], best[number], change), _add(sums[1], error[number], change)
 
-    return jax.lax.fori_loop(np.int32(0), np.int32(len(_SUBSTEPS)), level, (zero, zero))  # type: ignore[no-any-return]
+    return jax.lax.fori_loop(np.int32(0), np.int32(len(_SUBSTEPS)), level, (zero, zero))
 
 
 def integrate(

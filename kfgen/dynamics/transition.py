@@ -72,7 +72,7 @@ def _along_the_path(dynamics: Dynamics, x: Array, interval: Interval) -> Transit
     start = Transition(x, identity, jnp.zeros_like(identity))
     return through_while_loops(
         lambda: integrate(rates, start, interval.time, interval.dt, _joint_excess)
-    )  # type: ignore[no-any-return]
+    )
 
 
 def transition(dynamics: Dynamics, x: Array, interval: Interval) -> Transition:
@@ -95,4 +95,4 @@ def flow(dynamics: Dynamics, x: Array, interval: Interval) -> Array:
     def rates(y: Array, time: Array) -> Any:
         return dynamics.rates(y, time, interval.inputs)
 
-    return through_while_loops(lambda: integrate(rates, x, interval.time, interval.dt, _excess))  # type: ignore[no-any-return]
+    return through_while_loops(lambda: integrate(rates, x, interval.time, interval.dt, _excess))

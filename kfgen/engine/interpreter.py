@@ -100,8 +100,9 @@ class Interpreter:
             values[variable] = self._constants(value, variable.aval.dtype)
 
         def read(atom: Any) -> Value:
+            dtype = atom.aval.dtype
             if isinstance(atom, Literal):
-                return self._constants(atom.val, atom.aval.dtype)
+                return self._constants(atom.val, dtype)
             return values[atom]
 
         for equation in jaxpr.eqns:

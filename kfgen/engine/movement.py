@@ -33,7 +33,8 @@ def _reshape(equation: Any, x: Nodes) -> Nodes:
 def _slice(equation: Any, x: Nodes) -> Nodes:
     params = equation.params
     strides = params["strides"] or (1,) * x.ndim
-    return x[(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]
+    window: Any = (*map(slice, params["start_indices"], params["limit_indices"], strides), ...)
+    return x[window]
 
 
 def _pad(equation: Any, x: Nodes, fill: Nodes) -> Nodes:
@@ -61,7 +62,7 @@ def _clamp(index: Node, highest: int) -> Node:
 
 def _read(x: Nodes, position: Sequence[Node]) -> Node:
     if not position:
-        return x.item()  # type: ignore[no-any-return]
+        return x.item()
     first, rest = position[0], position[1:]
     if first.op == "const":
         return _read(x[int(first.attribute), ...], rest)

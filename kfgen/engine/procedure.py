@@ -11,7 +11,7 @@ from kfgen.engine.schedule import Schedule
 
 
 class Place(NamedTuple):
-    """Row i lies at `base + offset + i * stride`, in bytes. `shared`: one value serves all lanes."""
+    """Row i lies at `base + offset + i * stride`, in bytes. `shared`: one value for all lanes."""
 
     base: str
     offset: int

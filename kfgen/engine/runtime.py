@@ -103,7 +103,8 @@ def _mover(kind: str, scalar: str, lanes: int) -> str:
 
 
 def _buffer(name: str, number: int) -> str:
-    return f"{name}.at = getelementptr ptr, ptr %buffers, i64 {number}\n{name} = load ptr, ptr {name}.at"
+    address = f"{name}.at = getelementptr ptr, ptr %buffers, i64 {number}"
+    return f"{address}\n{name} = load ptr, ptr {name}.at"
 
 
 def _function(name: str, body: Assembler, operands: int) -> str:
@@ -268,7 +269,7 @@ declare i64 @llvm.smin.i64(i64, i64)"""
 
 
 def _compile(source: str) -> Any:
-    """The graph is already simplified, so LLVM only selects instructions and allocates registers."""
+    """The graph is already simplified, so LLVM only picks instructions and registers."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(

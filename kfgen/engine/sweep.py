@@ -32,8 +32,8 @@ def _unmark(tree: Any, marker: type[Any]) -> tuple[Any, list[bool]]:
     """The tree without its markers, and for each leaf whether it was marked."""
     parts, structure = jax.tree.flatten(tree, is_leaf=lambda x: isinstance(x, marker))
     flags = [isinstance(part, marker) for part in parts for _ in jax.tree.leaves(part)]
-    return structure.unflatten(
-        part.value if isinstance(part, marker) else part for part in parts
+    return jax.tree.unflatten(
+        structure, [part.value if isinstance(part, marker) else part for part in parts]
     ), flags
 
 
@@ -65,9 +65,12 @@ def sweep(
     (constants, rows), per_track = _unmark((constants, rows), PerTrack)
     data, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (constants, rows)))
     fixed = len(jax.tree.leaves(constants))
-    constant_shapes, row_shapes = structure.unflatten(
-        jax.ShapeDtypeStruct(x.shape[flag + (i >= fixed) :], x.dtype)
-        for i, (x, flag) in enumerate(zip(data, per_track, strict=True))
+    constant_shapes, row_shapes = jax.tree.unflatten(
+        structure,
+        [
+            jax.ShapeDtypeStruct(x.shape[flag + (i >= fixed) :], x.dtype)
+            for i, (x, flag) in enumerate(zip(data, per_track, strict=True))
+        ],
     )
     with jax.default_matmul_precision("highest"):
         start_, for_start, carry = explicit(start, constant_shapes)
@@ -100,7 +103,7 @@ def sweep(
         tracks=tracks,
         backend=backend,
     )
-    return jax.tree.structure(shapes).unflatten(recursion.run([*captured, *data]))  # type: ignore[no-any-return]
+    return jax.tree.unflatten(jax.tree.structure(shapes), recursion.run([*captured, *data]))
 
 
 def _pullback(

@@ -101,7 +101,7 @@ def reported(block: Block) -> Array:
 
 
 def _first(mask: Array) -> Array:
-    """The first step at which a mask (tracks, steps, ...) holds, or else the last; the axis stays."""
+    """The first step at which a mask (tracks, steps, ...) holds, or the last; the axis stays."""
     steps = jax.lax.broadcasted_iota(np.int32, mask.shape, 1)
     return jnp.where(mask, steps, mask.shape[1] - 1).min(1, keepdims=True)
 
@@ -137,9 +137,12 @@ def _first_reports(rows: Row, present: dict[str, Array]) -> dict[str, Report]:
     for name, (z, _, times, inputs, sigma) in rows.reports.items():
         each, step = _first(present[name]), _first(present[name].any(-1))
         first[name] = Report(
-            _at(z, each), _at(present[name], each), _at(times, step),
-            {key: _at(value, step) for key, value in inputs.items()}, None if sigma is None else _at(sigma, each),
-        )  # fmt: skip
+            _at(z, each),
+            _at(present[name], each),
+            _at(times, step),
+            {key: _at(value, step) for key, value in inputs.items()},
+            None if sigma is None else _at(sigma, each),
+        )
     return first
 
 
@@ -163,7 +166,7 @@ def drive(
         mean, cov = (
             x[block.members] if x.ndim > rank else x[None] for rank, x in enumerate(prior, 1)
         )
-        prior = jax.tree.structure(prior).unflatten([mean, cov])
+        prior = jax.tree.unflatten(jax.tree.structure(prior), [mean, cov])
     complete = prior is not None and set(prior.states or filter.model.states) >= set(
         filter.model.states
     )
@@ -178,7 +181,8 @@ def drive(
         )
 
     def step(_: Any, progress: Progress, operands: Any) -> tuple[Progress, Any]:
-        row, counted, extra = with_masks(operands[0]), *operands[1:]
+        row, counted, extra = operands
+        row = with_masks(row)
         progress, done = advance(filter, progress, row, counted)
         status = progress.status | flag(~(row.interval.dt >= 0), Status.INVALID)
         return progress._replace(status=status), record(filter, done, row, extra)

@@ -16,7 +16,7 @@ from kfgen.sensors.observation import Report
 
 
 class Status(enum.IntFlag):
-    """What befell a track; zero when all is well. Test with `estimates.status & Status.DIVERGED`."""
+    """What befell a track; zero when all is well. Test as `estimates.status & Status.GATED`."""
 
     OK = 0
     DIVERGED = 1

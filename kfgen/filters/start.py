@@ -156,7 +156,7 @@ def check_prior(model: Model, prior: Any, tracks: int) -> None:
 def starting_prior(
     model: Model, prior: Gaussian | None, first: Mapping[str, Report], dtype: Any
 ) -> tuple[Moments, Array]:
-    """The prior for all the model's states, and a status. `first` has each channel's first value."""
+    """The prior for all the states, and a status. `first` has each channel's first value."""
     names = () if prior is None else prior.states or model.states
     known = np.isin(model.states, names)
     unknown = ~known & ~np.isin(model.states, [name for name, _ in model.dynamics.initial])

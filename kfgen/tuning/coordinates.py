@@ -1,4 +1,4 @@
-"""Free parameters as one unbounded vector: zero at the start, and a unit step is about a factor of e."""
+"""Free parameters as one unbounded vector: zero at the start, and 1 is about a factor of e."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from jax import Array
 
 from kfgen.params import (
     COVARIANCE,
+    NONNEGATIVE,
+    POSITIVE,
     STOCHASTIC,
     Domain,
     Parameterized,
@@ -43,7 +45,7 @@ class _Elements:
         self.start, self.scale = start, np.where(scale > 0, scale, 1.0)
         self.limited = np.full(self.size, spec.low is not None) | (self.below & self.above)
         self.initial = start.reshape(self.shape)
-        self.growth: Any = np.ones(self.size) if ((self.low == 0) & ~self.above).all() else None
+        self.logarithmic = bool(((self.low == 0) & ~self.above).all())
 
     def value(self, u: Array) -> Array:
         # Finite stand-ins keep the unused branches, and so the gradient, free of NaN.
@@ -59,8 +61,14 @@ class _Elements:
             self.shape
         )
 
+    def growth(self, value: Any) -> Any:
+        value = np.ravel(value)
+        return value / np.maximum(value - self.low, 1e-9 * value) + value / (
+            self.high - value + 1e-9 * value
+        )
+
     def on_bound(self, value: Any) -> bool:
-        """Zero is a bound only if the user or a gain's range says so; a positive scale has no end."""
+        """Zero is a bound only if the user or a gain's range says so, not for a plain scale."""
 
         def near(bound: Any) -> Any:
             reach = np.where(
@@ -85,7 +93,7 @@ class _Covariance:
                 "positive definite."
             ) from None
         self.size = len(start) * (len(start) + 1) // 2
-        self.initial, self.growth = start, 1.0 * (np.arange(self.size) < len(start))
+        self.initial, self.logarithmic = start, True
 
     def value(self, u: Array) -> Array:
         order = len(self.root)
@@ -93,16 +101,19 @@ class _Covariance:
         root = self.root @ shear * jnp.exp(u[None, :order] / 2)
         return root @ root.T
 
+    def growth(self, value: Any) -> Any:
+        return 1.0 * (np.arange(self.size) < len(self.root))
+
     def on_bound(self, value: Any) -> bool:
         return False
 
 
 class _Probabilities:
-    """The log odds of each entry against the largest in its row. An entry that starts at zero stays."""
+    """The log odds of each entry against the largest in its row. A zero stays zero."""
 
     def __init__(self, spec: Spec, start: Any) -> None:
         largest = np.arange(start.shape[-1]) == np.argmax(start, axis=-1)[..., None]
-        self.initial, self.growth = start, None
+        self.initial = start
         self.movable = np.nonzero((start > 0) & ~largest)
         self.size = len(self.movable[0])
         if not self.size:
@@ -122,11 +133,12 @@ _MAPS: dict[Domain, Any] = {COVARIANCE: _Covariance, STOCHASTIC: _Probabilities}
 class Coordinates:
     """`names[i]` is the parameter that entry i of the vector belongs to.
 
-    Each of the `maps` has its `initial` value, and the step, `growth`, that multiplies it by e.
+    Each of the `maps` has its `initial` value, and is `logarithmic` if it is a scale with no
+    bounds.
     """
 
     def __init__(self, declaration: Parameterized) -> None:
-        self.maps: dict[str, _Elements | _Covariance | _Probabilities] = {
+        self.maps: dict[str, Any] = {
             spec.name: _MAPS.get(spec.domain, _Elements)(spec, np.asarray(value, float))
             for spec, value in parameters(declaration)
             if spec.free
@@ -139,6 +151,11 @@ class Coordinates:
                 "Nothing is Free to tune. Mark at least one parameter, as in q=Free(1.0); there "
                 f"are {names}."
             )
+        self.scales = [
+            spec.name
+            for spec, _ in parameters(declaration)
+            if spec.free and spec.domain in (POSITIVE, NONNEGATIVE, COVARIANCE)
+        ]
         self.names = [name for name, one in self.maps.items() for _ in range(one.size)]
 
     def values(self, u: Array) -> dict[str, Array]:
@@ -147,3 +164,11 @@ class Coordinates:
             name: one.value(part)
             for (name, one), part in zip(self.maps.items(), parts, strict=True)
         }
+
+    def growth(self, powers: dict[str, float], values: dict[str, Any]) -> Any:
+        """The direction, at these values, in which each named scale grows as e to its power."""
+        steps = [
+            powers[name] * one.growth(values[name]) if name in powers else np.zeros(one.size)
+            for name, one in self.maps.items()
+        ]
+        return np.concatenate(steps)

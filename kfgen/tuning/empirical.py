@@ -13,18 +13,19 @@ from kfgen.tuning.objectives import NegativeLogLikelihood, Objective
 from kfgen.tuning.optimizer import Point
 from kfgen.tuning.result import Tuning
 from kfgen.tuning.samples import Sample, Score, Scorer, hold_out, subset
-from kfgen.tuning.scale import scale_direction
+from kfgen.tuning.scale import scale_powers
 from kfgen.tuning.search import Search
 
 _KNEE = 5.0  # median errors
 _TOLERANCE = 1e-10
+_FEWEST_RUNS = 8
 _rows, _compiled_score = jax.jit(Scorer.rows), jax.jit(Scorer.score)
 
 
 def _score(scorer: Scorer, filter: Filter, sample: Sample) -> Score:
     """The value is infinite if any track fails: losing a hard track is no way to improve."""
     score = jax.device_get(_compiled_score(scorer, filter, sample))
-    return score._replace(value=np.inf) if score.failed.any() else score  # type: ignore[no-any-return]
+    return score._replace(value=np.inf) if score.failed.any() else score
 
 
 def _measure(filter: Filter, data: tuple[Scorer, Sample]) -> tuple[Any, Score]:
@@ -59,60 +60,118 @@ def _with_knee(scorer: Scorer, filter: Filter, sample: Sample) -> Scorer:
     return replace(scorer, knee=leaf(np.asarray(knee, scorer.knee.dtype)))
 
 
-def _open_scale(search: Search, scorer: Scorer, training: Sample) -> Any:
-    """The direction in which the free parameters scale Q and R together, if the objective ignores it."""
-    inputs = {
-        name: np.asarray(x)[0, 0] for name, x in training.tracks.blocks[0].columns.inputs.items()
-    }
-    direction = scale_direction(search.declared, search.coordinates, inputs)
-    if direction is None or isinstance(scorer.objective, NegativeLogLikelihood):
-        return None
-    here, there = (search.point(u, (scorer, training)) for u in (search.origin, direction))
-    return direction if abs(there.loss - here.loss) < 0.005 else None
+def _indifferent(scorer: Scorer, filter: Filter, other: Filter, training: Sample) -> bool:
+    """Whether the objective hardly tells apart two filters whose covariances differ in scale."""
+    here, there = (_score(scorer, one, training).value for one in (filter, other))
+    likelihood = isinstance(scorer.objective, NegativeLogLikelihood)
+    return not likelihood and bool(abs(there - here) <= 0.01 * abs(here))
+
+
+def _hold_open_scale(search: Search, scorer: Scorer, training: Sample) -> None:
+    """Left open, the scale would drift far, for the trifling gain of a wider prior."""
+    filter, coordinates, start = search.declared, search.coordinates, search.start()
+    inputs = training.tracks.blocks[0].columns.inputs
+    powers = scale_powers(filter, coordinates, {k: np.asarray(x)[0, 0] for k, x in inputs.items()})
+    grown = {name: start[name] * np.exp(power) for name, power in powers.items()}
+    if powers and _indifferent(scorer, filter, filter.with_params(grown), training):
+        search.scale_powers = powers
+        if all(coordinates.maps[name].logarithmic for name in powers):
+            search.held_direction = coordinates.growth(powers, start).astype(search.origin.dtype)
 
 
 def _fit(
     search: Search, scorer: Scorer, training: Sample, steps: int
 ) -> tuple[Scorer, list[Point], bool]:
-    """A rough fit gives the knee of a robust loss and the scale of the noise; a second fit holds them.
-
-    Left open, the scale would drift far, for the trifling gain of a wider prior.
-    """
+    """A rough fit gives the knee of a robust loss and the noise's scale, for a second to hold."""
     scorer = _with_knee(scorer, search.declared, training)
-    search.held_direction = _open_scale(search, scorer, training)
-    rough, _ = search.minimise(search.origin, (scorer, training), steps // 2, 1e-4)
+    _hold_open_scale(search, scorer, training)
+    rough, _ = search.minimise(search.origin, (scorer, training), (steps + 1) // 2, 1e-4)
     scorer = _with_knee(scorer, search.declared.with_params(search.values(rough[-1])), training)
-    u, score = rough[-1].u, rough[-1].details[1]
+    u, score, data = rough[-1].u, rough[-1].details[1], (scorer, training)
     if search.held_direction is not None and score.nis > 0:
         u = u + search.held_direction * np.log(score.nis / score.expected_nis)
-    path, converged = search.minimise(u, (scorer, training), steps - len(rough), _TOLERANCE)
-    return scorer, [search.point(point.u, (scorer, training)) for point in rough] + path, converged
+    left = max(steps - len(rough), 0)
+    path, converged = search.minimise(u, data, left, _TOLERANCE, float(score.reports))
+    return scorer, [search.point(point.u, data) for point in rough] + path, converged
 
 
-def _calibrated(scorer: Scorer, filter: Filter, training: Sample) -> Filter | None:
-    """The filter with the covariance scale that makes the mean NIS right, if the objective allows it."""
+def _calibrated(scorer: Scorer, filter: Filter, training: Sample) -> Filter:
+    """With the covariance scale that makes the mean NIS right, if the objective leaves it open."""
     score = _score(scorer, filter, training)
-    if isinstance(scorer.objective, NegativeLogLikelihood) or not 0 < score.nis < np.inf:
-        return None
+    if not 0 < score.nis < np.inf:
+        return filter
     scale = float(filter.model.covariance_scale) * float(score.nis / score.expected_nis)
     scaled = filter.with_params({"covariance_scale": scale})
-    return (
-        scaled
-        if abs(_score(scorer, scaled, training).value - score.value) <= 0.01 * abs(score.value)
-        else None
-    )
+    return scaled if _indifferent(scorer, filter, scaled, training) else filter
+
+
+def _no_worse(
+    search: Search,
+    scorer: Scorer,
+    path: list[Point],
+    training: Sample,
+    judge: Sample,
+    notes: list[str],
+) -> tuple[dict[str, Any], Filter]:
+    """The last iterate, calibrated; or if the judge prefers the start, the one it likes best."""
+
+    def verdict(filter: Filter) -> float:
+        return float(_score(scorer, filter, judge).value)
+
+    declared, params = search.declared, search.values(path[-1])
+    to_beat = verdict(declared)
+    if not verdict(declared.with_params(params)) <= to_beat:
+        candidates = [search.start(), *map(search.values, path[1:])]
+        best = int(np.nanargmin([verdict(declared.with_params(one)) for one in candidates]))
+        params = candidates[best]
+        kept = f"iteration {best}" if best else "the declared filter: tuning found no gain"
+        notes.append(
+            f"The best fit was worse than the start on the held-out data, so this is {kept}."
+        )
+    tuned = declared.with_params(params)
+    scaled = _calibrated(scorer, tuned, training)
+    return params, scaled if verdict(scaled) <= to_beat + 1e-9 * abs(to_beat) else tuned
 
 
 def _figures(scorer: Scorer, filter: Filter, samples: dict[str, Sample]) -> dict[str, float]:
     figures = {}
     for label, sample in samples.items():
         score = _score(scorer, filter, sample)
-        figures |= {
-            f"{label} objective": score.value,
-            f"{label} RMS error": score.rms,
-            f"{label} mean NIS": score.nis,
-        }
-    return {name: float(figure) for name, figure in figures.items()}
+        for name, value in (
+            ("objective", score.value),
+            ("RMS error", score.rms),
+            ("mean NIS", score.nis),
+        ):
+            figures[f"{label} {name}"] = float(value)
+    return figures
+
+
+def _samples(
+    scorer: Scorer, filter: Filter, sample: Sample, notes: list[str]
+) -> tuple[dict[str, Sample], str]:
+    """The "training" sample, the "held-out" one if there can be one, and how they were chosen."""
+    objective, tracks = scorer.objective, sample.tracks
+    recorded = tracks.blocks[0].columns.truth is None or len(tracks) < _FEWEST_RUNS
+    if recorded and getattr(objective, "needs_truth", False):
+        raise ValueError(
+            f"{objective} needs many runs with truth, to tell spread from lag. On recordings use "
+            "PredictionError()."
+        )
+    first, second, setting = hold_out(
+        filter, sample, scorer.warmup + getattr(objective, "horizon", 1)
+    )
+    training, held = (part and _sound_part(scorer, filter, part, notes) for part in (first, second))
+    if training is None:
+        raise ValueError(
+            f"No report is left to score after the first {scorer.warmup} of each track. Give "
+            f"longer tracks, or lower warmup. {' '.join(notes)}".strip()
+        )
+    if held is None:
+        notes.append(
+            "Nothing could be held out, so the result is judged only on the training data."
+        )
+        return {"training": training}, setting
+    return {"training": training, "held-out": held}, setting
 
 
 def tune_on_tracks(
@@ -126,71 +185,20 @@ def tune_on_tracks(
 ) -> Tuning:
     built_in = isinstance(objective, Objective)
     search = Search(filter, _measure, built_in and objective.positive, progress)
-    if (
-        built_in
-        and objective.needs_truth
-        and (sample.tracks.blocks[0].columns.truth is None or len(sample.tracks) < 8)
-    ):
-        raise ValueError(
-            f"{objective} needs many runs with truth, to tell spread from lag. On recordings use "
-            "PredictionError()."
-        )
     scorer = Scorer(
         filter.model, leaf(np.ones((), search.origin.dtype)), objective, warmup, backend
     )
     notes: list[str] = []
-    first, second, setting = hold_out(filter, sample, warmup + getattr(objective, "horizon", 1))
-    training, held = (part and _sound_part(scorer, filter, part, notes) for part in (first, second))
-    if training is None:
-        raise ValueError(
-            " ".join(
-                [
-                    f"No report is left to score after the first {warmup} of each track. Give "
-                    "longer tracks, or lower warmup.",
-                    *notes,
-                ]
-            )
-        )
-    if held is None:
-        notes.append(
-            "Nothing could be held out, so the result is judged only on the data that it "
-            "was fitted to."
-        )
+    samples, setting = _samples(scorer, filter, sample, notes)
+    training = samples["training"]
     if not built_in:
         search.unit = abs(float(_score(scorer, filter, training).value)) or 1.0
     scorer, path, converged = _fit(search, scorer, training, steps)
-
-    end, params, judge = path[-1], search.values(path[-1]), held or training
-    to_beat = _score(scorer, filter, judge).value
-    if not _score(scorer, filter.with_params(params), judge).value <= to_beat:
-        candidates = [search.start(), *map(search.values, path[1:])]
-        best = int(
-            np.nanargmin(
-                [_score(scorer, filter.with_params(one), judge).value for one in candidates]
-            )
-        )
-        params = candidates[best]
-        kept = (
-            f"iteration {best}, which did best there"
-            if best
-            else "the declared filter: tuning found no gain"
-        )
-        notes.append(
-            f"The best fit was worse than the start on the held-out data, so this is {kept}."
-        )
-    tuned = filter.with_params(params)
-    scaled = _calibrated(scorer, tuned, training)
-    if scaled is not None and _score(scorer, scaled, judge).value <= to_beat + 1e-9 * abs(to_beat):
-        tuned = scaled
-
-    samples = {"training": training} | ({} if held is None else {"held-out": held})
-    after, last = _figures(scorer, tuned, samples), end.details[1]
-    notes += search.doubts(
-        end,
-        (scorer, training),
-        float(last.reports),
-        None if scaled is None else lambda score: score.nis,
+    params, tuned = _no_worse(
+        search, scorer, path, training, samples.get("held-out", training), notes
     )
+    after, last = _figures(scorer, tuned, samples), path[-1].details[1]
+    notes += search.doubts(path[-1], (scorer, training), float(last.reports))
     return Tuning(
         filter=tuned,
         params=params,

@@ -51,7 +51,7 @@ def _against_truth(
 
 
 def _against_reports(model: Model, declared: Model, mean: Array, row: Row) -> tuple[Array, Array]:
-    """In metres. If no sensor tells position, in the declared sigmas, which tuning cannot inflate."""
+    """In metres; if no sensor tells position, in declared sigmas, which tuning cannot inflate."""
     names, errors, known = position_sensors(model), [], []
     for name in names or model.sensors:
         sensor, report = model.sensors[name], row.reports[name]
@@ -89,7 +89,7 @@ def score_rows(
     present, steps = reported(block), np.arange(block.dt.shape[1])[None]
     earlier = jnp.cumsum(present, axis=1) - present
     counted = (earlier >= max(warmup, prior is None)) & (steps < block.lengths[:, None])
-    ahead = (counted, block.columns.truth, None, ())
+    ahead: Any = (counted, block.columns.truth, None, ())
     if horizon > 1:
         rows = series(block)
         legs = [_later(rows.interval, i + 1) for i in range(horizon)]

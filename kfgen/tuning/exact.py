@@ -54,7 +54,7 @@ def tune_exactly(
     check_stable(filter, np.array(maneuver.dt))
     if not transient:
         check_lag(filter.model, maneuver)
-    path, converged = search.minimise(search.origin, filter.model, steps, tolerance=0.0)
+    path, converged = search.minimise(search.origin, filter.model, steps, 0.0, _EVIDENCE)
     end, params = path[-1], search.values(path[-1])
     return Tuning(
         filter=filter.with_params(params),

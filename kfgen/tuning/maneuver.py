@@ -66,7 +66,7 @@ def _path(model: Model, order: int, size: Any, time: float) -> Any:
 
 
 def _surprise(model: Model, F: Any, maneuver: Maneuver, step: int) -> tuple[Any, Any]:
-    """How far a true step departs from the model's, and the size of the terms in that difference."""
+    """How far a true step departs from the model's, and the size of the terms that cancel."""
     order = 2 if maneuver.jerk is None else 3
     before, after = (_path(model, order, maneuver.size, i * maneuver.dt) for i in (step, step + 1))
     return after - F @ before, abs(after) + abs(F) @ abs(before)

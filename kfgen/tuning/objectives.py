@@ -127,10 +127,10 @@ class PredictionError(Objective):
 
 @dataclass(frozen=True)
 class NegativeLogLikelihood(Objective):
-    """Minus the log-likelihood for each report. One that a gate rejects counts as on the gate's edge."""
+    """Minus the log-likelihood for each report. One that a gate rejects counts as on its edge."""
 
     positive: ClassVar[bool] = False
 
     def of_rows(self, blocks: list[Rows], layout: Layout, knee: Array) -> Array:
         reports = sum((rows.log_density != 0).sum() for rows in blocks)
-        return -total(blocks, "log_density") / reports  # type: ignore[no-any-return]
+        return -total(blocks, "log_density") / reports

@@ -66,9 +66,16 @@ class Scorer(eqx.Module):
         names, blocks, failed = truth_states(filter.model, sample.tracks), [], []
         for block in sample.tracks.blocks:
             rows, status = score_rows(
-                filter, self.declared, block, sample.prior, names, getattr(self.objective, "horizon", 1),
-                self.warmup, backend=self.backend, dtype=self.knee.dtype,
-            )  # fmt: skip
+                filter,
+                self.declared,
+                block,
+                sample.prior,
+                names,
+                getattr(self.objective, "horizon", 1),
+                self.warmup,
+                backend=self.backend,
+                dtype=self.knee.dtype,
+            )
             blocks.append(_blanked(rows, succeeded(status)))
             failed.append(~succeeded(status))
         return blocks, sample.tracks.layout.by_track(failed)
@@ -92,7 +99,7 @@ class Scorer(eqx.Module):
 
 
 def _blanked(rows: Rows, kept: Array) -> Rows:
-    return jax.tree.map(lambda x: jnp.where(kept.reshape(-1, *[1] * (x.ndim - 1)), x, 0), rows)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda x: jnp.where(kept.reshape(-1, *[1] * (x.ndim - 1)), x, 0), rows)
 
 
 def subset(sample: Sample, chosen: Any) -> Sample:
@@ -120,7 +127,7 @@ def _ends(filter: Filter, sample: Sample) -> tuple[Sample, Sample]:
     )
     if prior is None:
         return Sample(first, None), Sample(last, None)
-    # The ends may not be able to start on their own, so they start where the declared filter has them.
+    # The ends may be unable to start on their own, so they start from the declared filter.
     estimates, at = filter.run(tracks, prior), np.cumsum(lengths) - lengths + heads
     scale = np.asarray(filter.model.covariance_scale)
     handover = Gaussian(

@@ -27,26 +27,23 @@ def _noise_and_rest(filter: Filter, inputs: dict[str, Array]) -> tuple[Array, Ar
     return jnp.concatenate([part.ravel() for part in noise]), jnp.concatenate(rest)
 
 
-def scale_direction(filter: Filter, coordinates: Coordinates, inputs: dict[str, Any]) -> Any:
-    """The step in the coordinates that multiplies Q and R by e, or None if the free parameters cannot."""
-    start = {name: one.initial for name, one in coordinates.maps.items()}
+def scale_powers(
+    filter: Filter, coordinates: Coordinates, inputs: dict[str, Any]
+) -> dict[str, float]:
+    """The power of c by which each free parameter grows if Q and R grow by c; empty if none can."""
 
     def scaled(powers: dict[str, float]) -> Any:
-        values = {name: start[name] * np.exp(power) for name, power in powers.items()}
+        values = {name: coordinates.maps[name].initial * np.exp(p) for name, p in powers.items()}
         return jax.device_get(_noise_and_rest(filter.with_params(values), inputs))
 
+    if not coordinates.scales:
+        return {}
     noise, rest = jax.device_get(_noise_and_rest(filter, inputs))
     powers = {}
-    for name, one in coordinates.maps.items():
-        if one.growth is not None and noise.any():
-            new_noise, new_rest = scaled({name: 1.0})
-            ratio = np.abs(new_noise[noise != 0] / noise[noise != 0]).max()
-            if ratio > 1.5 and np.array_equal(new_rest, rest):
-                powers[name] = 1 / np.log(ratio)
-    if not powers or not np.allclose(scaled(powers)[0], np.e * noise, rtol=1e-4, atol=0):
-        return None
-    steps = [
-        powers[name] * one.growth if name in powers else np.zeros(one.size)
-        for name, one in coordinates.maps.items()
-    ]
-    return np.concatenate(steps).astype(noise.dtype)
+    for name in coordinates.scales:
+        new_noise, new_rest = scaled({name: 1.0})
+        ratio = np.abs(new_noise[noise != 0] / noise[noise != 0]).max(initial=0)
+        if ratio > 1.5 and np.array_equal(new_rest, rest):
+            powers[name] = float(1 / np.log(ratio))
+    whole = powers and np.allclose(scaled(powers)[0], np.e * noise, rtol=1e-4, atol=0)
+    return powers if whole else {}

@@ -1,6 +1,6 @@
 """A search over a filter's free parameters, and what can be said of where it ends."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -16,6 +16,7 @@ from kfgen.tuning.optimizer import Point, descend
 
 # (filter, data) -> (the objective's value, details that have no derivative)
 Measure = Callable[[Filter, Any], tuple[Array, Any]]
+_PROBES, _MOST_PROBED = (-16, -12, -8, -4, 4, 8, 12, 16), 4
 
 
 class Search:
@@ -27,6 +28,7 @@ class Search:
         self.declared, self.coordinates = filter, Coordinates(filter)
         self.origin = np.zeros(len(self.coordinates.names), filter.model.covariance_scale.dtype)
         self.unit = None if positive else 1.0
+        self.scale_powers: dict[str, float] = {}  # see scale.py; empty unless that scale is open
         self.held_direction: Any = None  # the search does not move along this
         self._progress = progress
 
@@ -57,8 +59,14 @@ class Search:
             u, float(loss) if usable else np.inf, gradient, (float(value), details, values)
         )
 
-    def minimise(self, u: Any, data: Any, steps: int, tolerance: float) -> tuple[list[Point], bool]:
-        """The points visited, and whether the last is a minimum."""
+    def minimise(
+        self, u: Any, data: Any, steps: int, tolerance: float, evidence: float | None = None
+    ) -> tuple[list[Point], bool]:
+        """The points visited, and whether the last is a minimum.
+
+        `evidence` times the loss acts as a negative log-likelihood. With it, a search that ends
+        on a plateau looks along the flat directions for a way down.
+        """
         from tqdm.auto import tqdm
 
         path = [self.point(u, data)]
@@ -69,13 +77,41 @@ class Search:
                 "must mask the NaN of missing values before it squares them."
             )
         tolerance = max(tolerance, 10 * np.finfo(u.dtype).eps)
-        points = islice(descend(lambda u: self.point(u, data), path[0], tolerance), steps)
+
+        def points() -> Iterator[Point]:
+            while True:
+                yield from descend(lambda u: self.point(u, data), path[-1], tolerance)
+                lower = evidence and self._off_the_plateau(path[-1], data, evidence)
+                if not lower:
+                    return
+                yield lower
+
         hidden = None if self._progress is None else not self._progress
-        with tqdm(points, "tuning", total=steps, leave=False, disable=hidden) as bar:
+        with tqdm(islice(points(), steps), "tuning", steps, leave=False, disable=hidden) as bar:
             for point in bar:
                 path.append(point)
                 bar.set_postfix(objective=f"{point.details[0]:.6g}")
         return path, len(path) <= steps
+
+    def _flat_directions(self, point: Point, data: Any, evidence: float) -> Any:
+        """Rows of unit length, along which a factor of e changes the loss less than chance does."""
+        nudge, axes = np.finfo(point.u.dtype).eps ** 0.25, np.eye(len(point.u), dtype=point.u.dtype)
+        nearby = [self.point(point.u + nudge * axis, data) for axis in axes]
+        inside = np.array([np.isfinite(near.loss) for near in nearby])
+        slopes = np.array([near.gradient - point.gradient for near in nearby])[inside][:, inside]
+        curvature = evidence * (slopes + slopes.T) / (2 * nudge)
+        if self.scale_powers:  # that direction is known to be open, and calibration settles it
+            common = self.coordinates.growth(self.scale_powers, self.values(point))[inside]
+            across = np.eye(len(common)) - np.outer(common, common) / (common @ common)
+            curvature = across @ curvature @ across + evidence * np.outer(common, common)
+        stiffness, directions = np.linalg.eigh(curvature)
+        return directions[:, np.abs(stiffness) < 1].T.astype(axes.dtype) @ axes[inside]
+
+    def _off_the_plateau(self, point: Point, data: Any, evidence: float) -> Point | None:
+        flat = self._flat_directions(point, data, evidence)[:_MOST_PROBED]
+        probes = (self.point(point.u + far * way, data) for way in flat for far in _PROBES)
+        best = min(probes, key=lambda probe: probe.loss, default=point)
+        return best if (point.loss - best.loss) * evidence > 2 else None
 
     def start(self) -> dict[str, Any]:
         return plain({spec.name: value for spec, value in parameters(self.declared) if spec.free})
@@ -83,49 +119,21 @@ class Search:
     def values(self, point: Point) -> dict[str, Any]:
         return plain({name: point.details[2][name] for name in self.coordinates.maps})
 
-    def doubts(
-        self, point: Point, data: Any, evidence: float, nis: Callable[[Any], Any] | None = None
-    ) -> list[str]:
-        """Name the parameters that end on a bound, or that a factor of e would hardly affect.
-
-        `evidence` times the loss acts as a negative log-likelihood. If the covariance's common
-        scale is open, `nis` gives the mean NIS from the details, which settles that one direction.
-        """
-        values, names = self.values(point), np.array(self.coordinates.names)
-        bounded = [
-            name for name, one in self.coordinates.maps.items() if one.on_bound(values[name])
-        ]
-        nudge = np.finfo(point.u.dtype).eps ** 0.25
-        nearby = [
-            self.point(point.u + nudge * direction, data)
-            for direction in np.eye(len(names), dtype=point.u.dtype)
-        ]
-        inside = np.array([np.isfinite(near.loss) for near in nearby]) & ~np.isin(names, bounded)
-        nearby = [near for near, kept in zip(nearby, inside, strict=True) if kept]
-        names, size = names[inside], len(nearby)
-        slopes = np.reshape(
-            [(near.gradient - point.gradient)[inside] / nudge for near in nearby], (size, size)
-        )
-        curvature = evidence * (slopes + slopes.T) / 2
-        idle = np.abs(np.diag(curvature)) < 1e-9
-        if nis is not None:
-            pull = np.array(
-                [np.log(nis(near.details[1]) / nis(point.details[1])) / nudge for near in nearby]
-            )
-            curvature += evidence * np.outer(pull, pull)
-        stiffness, directions = np.linalg.eigh(curvature)
-        loose = idle | ((directions[:, np.abs(stiffness) < 1] ** 2).sum(1) > 0.05)
+    def doubts(self, point: Point, data: Any, evidence: float) -> list[str]:
+        """Name the parameters that end on a bound, or that a factor of e would hardly affect."""
+        values, maps = self.values(point), self.coordinates.maps
+        bounded = [name for name, one in maps.items() if one.on_bound(values[name])]
+        share = (self._flat_directions(point, data, evidence) ** 2).sum(0)
+        loose = dict.fromkeys(np.array(self.coordinates.names)[share > 0.05])
         return [
-            *(
-                f"{name} ended on a bound, at {format_value(values[name])}. Widen the bound, or "
-                "fix the parameter."
-                for name in bounded
-            ),
-            *(
-                f"The objective cannot determine {name}: other values do about as well. Fix it, or "
-                "give more data."
-                for name in dict.fromkeys(names[loose])
-            ),
+            f"{name} ended on a bound, at {format_value(values[name])}. Widen the bound, or fix "
+            "the parameter."
+            for name in bounded
+        ] + [
+            f"The objective cannot determine {name}: other values do about as well. Fix it, or "
+            "give more data."
+            for name in loose
+            if name not in bounded
         ]
 
 

@@ -69,10 +69,8 @@ def tune(
         result = tune_exactly(filter, against, objective, steps, progress)
     else:
         if isinstance(against, Scenario):
-            against, prior = (
-                _simulated(filter, against, runs, seed, backend),
-                against.start if prior is None else prior,
-            )
+            prior = against.start if prior is None else prior
+            against = _simulated(filter, against, runs, seed, backend)
         if not isinstance(against, Tracks):
             raise TypeError(
                 f"against is a {type(against).__name__}; give a Maneuver, a Scenario or Tracks."

@@ -34,7 +34,7 @@ def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def measure(comparison: Comparison, rounds: int) -> tuple[dict[str, Timing], str]:
-    """The first call's seconds, compilation included, and the median of later calls for one step."""
+    """The first call's seconds, compilation included, and the later calls' median for a step."""
     jax.clear_caches()
     first = {name: _timed(call) for name, call in comparison.calls.items()}
     remark = comparison.agree and comparison.agree(
