@@ -144,6 +144,11 @@ class Dynamics(Parameterized):
         """Those of x, y and z that are states."""
         return "".join(axis for axis in "xyz" if axis in self.states)
 
+    def initial_values(self) -> dict[str, list[Any]]:
+        """The mean and sigma of each state in `initial`, for the present parameters."""
+        p = named_params(self.params, {})
+        return {name: [v(p) if callable(v) else v for v in pair] for name, pair in self.initial}
+
     def _call(self, formula: Formula, x: Array, time: Any, inputs: Mapping[str, Any]) -> Any:
         return formula(named_state(self.states, x), named_params(self.params, inputs), time)
 

@@ -11,7 +11,7 @@ from jax.scipy.linalg import block_diag
 
 from kfgen.engine import through_while_loops
 from kfgen.filters.protocol import Moments, Status, flag
-from kfgen.formulas import as_vector, named_params
+from kfgen.formulas import as_vector
 from kfgen.gaussian import Gaussian
 from kfgen.linalg import (
     diagonal,
@@ -120,11 +120,7 @@ def _spread(model: Model, x: Array, reports: Mapping[str, Report], unknown: Any)
 
 
 def _declared(model: Model, dtype: Any) -> list[Array]:
-    params = named_params(model.dynamics.params, {})
-    pairs = {
-        name: [v(params) if callable(v) else v for v in pair]
-        for name, pair in model.dynamics.initial
-    }
+    pairs = model.dynamics.initial_values()
     return [
         as_vector({name: pair[i] for name, pair in pairs.items()}, model.states, dtype)
         for i in (0, 1)

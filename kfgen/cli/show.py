@@ -1,0 +1,80 @@
+"""kfgen show: what a declaration comes to."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+import jax.numpy as jnp
+import numpy as np
+
+from kfgen.cli.source import Source, open_source
+from kfgen.params import format_value, parameters
+from kfgen.sensors.observation import Report
+from kfgen.text import table
+
+
+def _matrix(title: str, rows: Sequence[str], columns: Sequence[str], values: Any) -> str:
+    labelled = [[name, *row] for name, row in zip(rows, np.asarray(values) + 0.0, strict=True)]
+    return f"{title}\n{table(['', *columns], labelled, digits=6)}"
+
+
+def _state(source: Source, given: Sequence[str]) -> dict[str, float]:
+    """The given values; else the scenario's start; else the model's own guess; else zero."""
+    dynamics = source.model.dynamics
+    values = dict.fromkeys(dynamics.states, 0.0)
+    values |= {name: float(mean) for name, (mean, _) in dynamics.initial_values().items()}
+    if source.scenario is not None and (start := source.scenario.start) is not None:
+        known = zip(start.states or (), np.asarray(start.mean), strict=False)
+        values |= {name: float(value) for name, value in known if name in values}
+    for pair in given:
+        name, _, text = pair.partition("=")
+        try:
+            values[name] += float(text) - values[name]
+        except (KeyError, ValueError):
+            raise ValueError(
+                f"--state {pair} is not NAME=NUMBER with one of {', '.join(values)}."
+            ) from None
+    return values
+
+
+@click.command()
+@click.argument("model")
+@click.option("--dt", default=1.0, show_default=True, help="The time step, in seconds.")
+@click.option(
+    "--state",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Where to linearise; may be repeated. By default, at the start of the model's scenario.",
+)
+def command(model: str, dt: float, state: tuple[str, ...]) -> None:
+    """Print a model's states and parameters, and its F, Q, H and R."""
+    source = open_source(model)
+    declared, values = source.filter.model, _state(source, state)
+    names, x = declared.states, jnp.array(list(values.values()))
+    listed = {
+        spec.name: [spec.name, format_value(value), "free" if spec.free else ""]
+        for spec, value in parameters(source.filter)
+        if spec.name != "covariance_scale" or value != 1
+    }
+    kind = (
+        "linear" if declared.linear else f"nonlinear in {' and '.join(declared.nonlinear_parts())}"
+    )
+    parts = [
+        f"{type(source.filter).__name__} on {type(declared.dynamics).__name__}: {kind}",
+        f"states: {', '.join(names)}",
+        table(["parameter", "value", ""], listed.values()),
+    ]
+    if not declared.linear:
+        parts.append("linearised at " + ", ".join(f"{k} = {v:g}" for k, v in values.items()))
+    for title, matrix in zip("FQ", declared.discretize(dt, x), strict=True):
+        parts.append(_matrix(f"{title} for dt = {dt:g} s", names, names, matrix))
+    for name, sensor in declared.sensors.items():
+        channels = sensor.channels
+        blank = Report(jnp.zeros(len(channels)), jnp.ones(len(channels), bool), jnp.zeros(()), {})
+        seen = declared.observe(name, x, blank)
+        if np.all(seen.used):
+            parts.append(_matrix(f"H of {name}", channels, names, seen.H))
+        else:
+            parts.append(f"H of {name} does not exist at this state; choose another with --state.")
+        parts.append(_matrix(f"R of {name}", channels, channels, seen.R))
+    click.echo("\n\n".join(parts))

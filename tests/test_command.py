@@ -1,0 +1,70 @@
+import os
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+from kfgen.cli import cli
+from kfgen.cli.source import open_source, shipped_models
+
+
+def run(*arguments):
+    return CliRunner().invoke(cli, [str(argument) for argument in arguments])
+
+
+def test_show_labels_the_matrices():
+    lines = [line.split() for line in run("show", "aircraft", "--dt", 4).output.splitlines()]
+    assert ["dynamics.q", "1", "free"] in lines
+    assert ["x", "1", "4", "0", "0"] in lines
+    assert ["x", "21.3333", "8", "0", "0"] in lines
+    assert ["y", "0", "10000"] in lines
+
+
+def test_show_linearises_where_it_is_told():
+    output = run("show", "ballistic", "--state", "z=1e4").output
+    assert "z = 10000" in output and "log_beta = 8.00637" in output
+
+
+@pytest.mark.parametrize("name", shipped_models())
+def test_every_shipped_model_opens(name):
+    assert open_source(name).filter.model.states
+
+
+def test_demo_tunes_studies_and_plots(tmp_path):
+    result = run("demo", "--runs", 500, "--plot", tmp_path / "errors.png")
+    assert result.exit_code == 0, result.output
+    assert "held-out" in result.output
+    assert (tmp_path / "errors.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("import kfgen as kf\nkf.Position('x', sigma=-1)", "line 2: ValueError: Position's sigma"),
+        ("x = 1", "defines no `model`"),
+        ("model = 3", "make it a Model"),
+        (None, "one of aircraft"),
+    ],
+)
+def test_a_bad_model_file_gives_one_line(tmp_path, text, message):
+    if text is not None:
+        (tmp_path / "mine.py").write_text(text)
+    result = run("show", tmp_path / "mine.py")
+    assert result.exit_code == 1
+    assert message in result.output and result.output.count("\n") == 1
+
+
+def test_import_is_light_and_respects_the_users_choice_of_float32():
+    script = """if True:
+        import sys, numpy as np, kfgen as kf
+        model = kf.Model(kf.ConstantVelocity("x", q=1.0), {"s": kf.Position("x", sigma=1.0)})
+        tracks = kf.Tracks(1.7e9 + np.arange(9), {"s": 5 * np.arange(9)})
+        mean = kf.KalmanFilter(model).run(tracks).mean
+        print(mean.dtype, round(float(mean[-1, 1]), 2), {"pandas", "matplotlib"} & set(sys.modules))
+    """
+    environment = os.environ | {"JAX_ENABLE_X64": "0"}
+    result = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True
+    )
+    assert result.stdout.strip() == "float32 5.0 set()", result.stderr

@@ -1,0 +1,36 @@
+"""The manual's examples run, its links lead somewhere, and its reference is complete."""
+
+import re
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    str(path.relative_to(ROOT)): path
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
+EXAMPLES = {
+    name: re.findall(r"^```python\n(.*?)^```", text, re.M | re.S) for name, text in TEXTS.items()
+}
+
+
+@pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    with jax.numpy_rank_promotion("allow"):
+        for number, block in enumerate(EXAMPLES[page], 1):
+            exec(compile(block, f"{page}, example {number}", "exec"), names)
+
+
+def test_links_lead_somewhere():
+    links = [
+        (name, link)
+        for name, text in TEXTS.items()
+        for link in re.findall(r"\]\(([\w./-]+)[#)]", text)
+    ]
+    assert links
+    assert [(name, link) for name, link in links if not (PAGES[name].parent / link).exists()] == []
