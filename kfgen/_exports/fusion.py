@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from kfgen.sensors.frames import LocalFrame
+
+__all__ = ["LocalFrame"]

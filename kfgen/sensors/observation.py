@@ -23,6 +23,10 @@ class Report(NamedTuple):
     inputs: Mapping[str, Array]
     sigma: Array | None = None
 
+    def mixed(self, differences: Array) -> Array:
+        """Differences of channels, (channels, ...), as they count in the update."""
+        return differences
+
 
 class Observation(NamedTuple):
     """Channels that are missing, or have no derivative here, are not `used`; their residual is 0."""

@@ -1,0 +1,46 @@
+"""Checked arguments that may be complex."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from kfgen.engine import is_traced
+from kfgen.params import POSITIVE, numbers
+
+
+def finite(value: Any, name: str) -> Any:
+    """Real or complex floating-point values: NumPy's if they are concrete."""
+    if is_traced(value):
+        array = jnp.asarray(value)
+        return array if jnp.iscomplexobj(array) else numbers(array, name)
+    array = np.asarray(value) if np.iscomplexobj(value) else numbers(value, name)
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise ValueError(f"{name} is NaN or infinite at index {where}; leave out what is missing.")
+    return array
+
+
+def checked_matrix(value: Any, name: str) -> Any:
+    array = finite(value, name)
+    if array.ndim != 2 or not array.size:
+        raise ValueError(f"{name} has shape {array.shape}; give (rows, columns).")
+    return array
+
+
+def for_each_row(value: Any, name: str, rows: int, domain: Any = POSITIVE) -> Any:
+    """One number for each row, as a column."""
+    array = numbers(value, name)
+    if array.shape not in ((), (rows,)):
+        raise ValueError(f"{name} has shape {array.shape}; give one number, or {rows}: one a row.")
+    domain.check(array, name)
+    return array.reshape(-1, 1)
+
+
+def adjoint(matrix: Any) -> Any:
+    return matrix.conj().T
+
+
+def power(values: Any) -> Any:
+    """The squared magnitude, which unlike abs has a derivative at zero."""
+    return (values * values.conj()).real

@@ -1,0 +1,120 @@
+"""Weighted and minimum-variance estimates from a whole batch (Brookner 1998, chapter 4)."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from kfgen.engine import is_traced
+from kfgen.lstsq.arrays import adjoint, checked_matrix, finite, for_each_row, power
+from kfgen.lstsq.triangles import reduced
+from kfgen.params import NONNEGATIVE
+
+
+class Fit(NamedTuple):
+    """The estimate's `mean`, (unknowns,), its `cov`, and the weighted sum of squared residuals.
+
+    `cov` follows from the noise as given, of variance 1 by default; it is not scaled by `cost`.
+    """
+
+    mean: Array
+    cov: Array
+    cost: Array
+
+
+def back_substitute(triangle: Array) -> tuple[Array, Array, Array]:
+    """From [U | Y1]: the solution, U⁻¹, and which columns depend on earlier ones, up to rounding."""
+    size = len(triangle)
+    U = triangle[:, :size]
+    lengths = jnp.linalg.norm(jax.lax.stop_gradient(U), axis=0)
+    dependent = ~(jnp.abs(jnp.diagonal(U)) > 8 * size * float(jnp.finfo(U.dtype).eps) * lengths)
+    right = jnp.concatenate([triangle[:, size:], jnp.eye(size, dtype=U.dtype)], axis=1)
+    solved = jnp.where(dependent.any(), np.nan, solve_triangular(U, right))
+    return solved[:, :-size], solved[:, -size:], dependent
+
+
+def check_rank(dependent: Array) -> None:
+    if not is_traced(dependent) and np.any(dependent):
+        raise ValueError(
+            f"The rows do not fix unknown {np.argmax(dependent)}: its column is zero, or a "
+            "combination of earlier ones. Add rows that tell them apart, or drop that unknown."
+        )
+
+
+@partial(jax.jit, static_argnums=4)
+def _solve(
+    design: Array, values: Array, noise: Any, weights: Any, method: str
+) -> tuple[Fit, Array]:
+    """`noise` is None, a column of sigmas, or the covariance's Cholesky factor."""
+    size, correlated = design.shape[1], noise is not None and noise.shape[1] > 1
+    rows = jnp.concatenate([design, values.reshape(len(values), -1)], axis=1)
+    noise, weights = jax.tree.map(lambda x: x.astype(rows.dtype), (noise, weights))
+    if weights is not None:
+        rows *= jnp.sqrt(weights)
+    elif noise is not None:
+        rows = solve_triangular(noise, rows, lower=True) if correlated else rows / noise
+    mean, root, dependent = back_substitute(reduced(rows, size, method))
+    if weights is not None and noise is not None:
+        estimator = root @ adjoint(jnp.sqrt(weights) * rows[:, :size] @ root)
+        root = estimator @ noise if correlated else estimator * noise.T
+    cost = power(rows[:, size:] - rows[:, :size] @ mean).sum(0)
+    sides = values.shape[1:]
+    return Fit(mean.reshape(size, *sides), root @ adjoint(root), cost.reshape(sides)), dependent
+
+
+def _cholesky(cov: Any, rows: int) -> Array:
+    cov = finite(cov, "cov")
+    if cov.shape != (rows, rows):
+        raise ValueError(
+            f"cov has shape {cov.shape}; give ({rows}, {rows}), or sigma= for each row."
+        )
+    root = jnp.linalg.cholesky(cov)
+    if not is_traced(root):
+        slack = np.sqrt(np.finfo(cov.dtype).eps) * np.abs(cov).max()
+        if not np.isfinite(root).all() or np.abs(cov - adjoint(cov)).max() > slack:
+            raise ValueError("cov must be symmetric (Hermitian, if complex) and positive definite.")
+    return root  # type: ignore[no-any-return]
+
+
+def solve(
+    design: Any,
+    values: Any,
+    *,
+    sigma: Any = None,
+    cov: Any = None,
+    weights: Any = None,
+    method: str = "qr",
+) -> Fit:
+    """The x that best fits values = design x + noise, real or complex.
+
+    `design` is (rows, unknowns). `values` is (rows,), or (rows, k) for k fits at once. The noise
+    has `sigma`, one number or one for each row, or `cov`, (rows, rows); the estimate is then that
+    of minimum variance. `weights`, (rows,), instead multiply the squared residuals, and the
+    result's `cov` is the true one for those weights; alone they are taken for inverse variances.
+
+    `method` is one of `triangularize`'s; none forms the normal equations. Dependent columns raise
+    an error, or under `jit` give NaN.
+    """
+    design, values = checked_matrix(design, "design"), finite(values, "values")
+    rows, size = design.shape
+    if values.ndim not in (1, 2) or len(values) != rows:
+        raise ValueError(f"values has shape {values.shape}; give ({rows},) or ({rows}, k).")
+    if rows < size:
+        raise ValueError(f"design has {rows} rows for {size} unknowns; give at least {size}.")
+    if sigma is not None and cov is not None:
+        raise ValueError("Give the noise as either sigma= or cov=, not both.")
+    if weights is not None:
+        weights = for_each_row(weights, "weights", rows, NONNEGATIVE)
+    if cov is not None:
+        noise = _cholesky(cov, rows)
+        design = design.astype(jnp.result_type(design, 1j)) if jnp.iscomplexobj(noise) else design
+    else:
+        noise = None if sigma is None else for_each_row(sigma, "sigma", rows)
+    with jax.default_matmul_precision("highest"):
+        fit, dependent = _solve(design, values, noise, weights, method)
+    check_rank(dependent)
+    return fit  # type: ignore[no-any-return]

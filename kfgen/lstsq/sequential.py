@@ -1,0 +1,88 @@
+"""Square-root least squares, row by row (Brookner 1998, section 14.3)."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfgen.engine import is_traced
+from kfgen.lstsq.arrays import adjoint, finite, for_each_row, power
+from kfgen.lstsq.batch import Fit, back_substitute, check_rank
+from kfgen.lstsq.triangles import absorb, reduced
+from kfgen.params import Domain, leaf, numbers
+
+_DISCOUNT = Domain("above 0 and at most 1", 0.0, 1.0, (False, True))
+
+
+@jax.jit
+def _update(triangle: Array, cost: Array, discount: Array, rows: Array) -> tuple[Array, Array]:
+    triangle, left = absorb(triangle, rows, fade=jnp.sqrt(discount))
+    ages = np.arange(len(rows), -1, -1).astype(cost.dtype)
+    return triangle, (discount**ages * jnp.append(cost, power(left[:, -1]))).sum()
+
+
+class Sequential(eqx.Module):
+    """A running fit of `unknowns` numbers that stores only the `triangle` [U | Y1]. It needs no prior.
+
+    Each new row multiplies the earlier squared residuals by `discount`, the theta of a
+    fading-memory filter. `dtype` is float64 by default, and may be complex. It is immutable:
+    methods give a new one, so it can be the carry of `jax.lax.scan`.
+    """
+
+    triangle: Array
+    cost: Array
+    discount: Array
+
+    def __init__(self, unknowns: int, *, discount: Any = 1.0, dtype: Any = float) -> None:
+        if not isinstance(unknowns, int | np.integer) or unknowns < 1:
+            raise ValueError(f"unknowns is {unknowns!r}; give a whole number, 1 or more.")
+        discount = numbers(discount, "discount")
+        if discount.ndim or not jnp.issubdtype(dtype, jnp.inexact):
+            raise ValueError("discount must be one number, and dtype a float or complex type.")
+        _DISCOUNT.check(discount, "discount")
+        self.triangle = jnp.zeros((unknowns, unknowns + 1), dtype)
+        self.cost = jnp.zeros((), jnp.finfo(self.triangle.dtype).dtype)
+        self.discount = leaf(discount.astype(self.cost.dtype))
+
+    def _with(self, triangle: Array, cost: Array) -> Self:
+        return jax.tree.structure(self).unflatten([triangle, cost, self.discount])  # type: ignore[no-any-return]
+
+    def _own(self, array: Any) -> Array:
+        if jnp.iscomplexobj(array) and not jnp.iscomplexobj(self.triangle):
+            raise ValueError("This fit is real; for complex data start with dtype=complex.")
+        return jnp.asarray(array, self.triangle.dtype)
+
+    def update(self, design: Any, values: Any, sigma: Any = 1.0) -> Self:
+        """Take in one row, (unknowns,), and its value; or several, oldest first, and theirs."""
+        design, values, size = (
+            finite(design, "design"),
+            finite(values, "values"),
+            len(self.triangle),
+        )
+        if values.ndim > 1 or design.shape != (*values.shape, size):
+            raise ValueError(
+                f"design has shape {design.shape} and values {values.shape}; give ({size},) and "
+                f"one number, or (rows, {size}) and (rows,)."
+            )
+        rows = jnp.concatenate([design.reshape(-1, size), values.reshape(-1, 1)], axis=1)
+        rows = self._own(rows / for_each_row(sigma, "sigma", len(rows)))
+        return self._with(*_update(self.triangle, self.cost, self.discount, rows))
+
+    def advance(self, F: Any) -> Self:
+        """The same fit, for the unknowns F x: it moves the epoch by a transition matrix."""
+        F, size = self._own(finite(F, "F")), len(self.triangle)
+        if F.shape != (size, size):
+            raise ValueError(f"F has shape {F.shape}; give ({size}, {size}).")
+        moved = jnp.linalg.solve(F.T, self.triangle[:, :size].T).T
+        if not is_traced(moved) and not np.isfinite(moved).all():
+            raise ValueError("F is singular; a transition matrix must have an inverse.")
+        return self._with(reduced(self.triangle.at[:, :size].set(moved), size, "givens"), self.cost)
+
+    def solve(self) -> Fit:
+        """The fit so far. With a discount, `cov` treats older rows as that much noisier."""
+        mean, root, dependent = back_substitute(self.triangle)
+        check_rank(dependent)
+        return Fit(mean[:, 0], jnp.matmul(root, adjoint(root), precision="highest"), self.cost)
