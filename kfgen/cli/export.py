@@ -1,0 +1,55 @@
+"""kfgen export"""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+
+from kfgen.cli.source import open_source
+from kfgen.io.c.export import export_c
+
+
+def _inputs(_: Any, __: Any, options: tuple[str, ...]) -> dict[str, Any]:
+    inputs: dict[str, Any] = {}
+    for option in options:
+        name, _, text = option.partition("=")
+        try:
+            values = [float(part) for part in text.split(",")]
+        except ValueError:
+            raise click.BadParameter(f"{option!r} is not like thrust=2 or site=0,0,30.") from None
+        inputs[name.strip()] = values if len(values) > 1 else values[0]
+    return inputs
+
+
+@click.command()
+@click.argument("design")
+@click.option("--out", required=True, metavar="DIR", help="The folder for the C files.")
+@click.option("--name", help="The prefix of every C name and file. [default: DESIGN's own name]")
+@click.option("--float", "single", is_flag=True, help="Compute in float, not double.")
+@click.option(
+    "--model", metavar="FILE", help="The Python file with a saved design's own functions."
+)
+@click.option(
+    "--input", "inputs", multiple=True, metavar="NAME=VALUE", callback=_inputs,
+    help="A typical value of a known input; commas separate a vector's entries.",
+)  # fmt: skip
+def command(
+    design: str, out: str, name: str | None, single: bool, model: str | None, inputs: dict[str, Any]
+) -> None:
+    """Write a filter as C99, with a self-test.
+
+    DESIGN is a saved design, or any other MODEL. If a Python file defines `prior`, the self-test
+    starts there.
+    """
+    source = open_source(design, model)
+    _, code, test = paths = export_c(
+        source.filter,
+        out,
+        re.sub(r"[-. ]", "_", Path(design).stem) if name is None else name,
+        dtype="float32" if single else None,
+        inputs=inputs,
+        prior=source.names.get("prior"),
+    )
+    click.echo(f"Wrote {', '.join(map(str, paths))}.")
+    click.echo(f"Check it with: cc -std=c99 {code} {test} -lm -o selftest && ./selftest")

@@ -1,0 +1,112 @@
+"""Writing a filter as C."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfgen.engine.graph import Unsupported
+from kfgen.filters.base import Filter
+from kfgen.filters.start import check_prior
+from kfgen.filters.stepping import cast, working_dtype
+from kfgen.gaussian import Gaussian
+from kfgen.io.atomic import PathLike, check_target, write_atomically
+from kfgen.io.c.header import header
+from kfgen.io.c.interface import MARK, Interface, check_names
+from kfgen.io.c.routines import program
+from kfgen.io.c.selftest import selftest
+from kfgen.io.c.source import source
+from kfgen.io.c.trial import trial
+from kfgen.io.designs import check_filter
+from kfgen.model import Model
+from kfgen.params import REAL, Parameterized, numbers
+
+
+def _input_names(part: Parameterized) -> Iterator[str]:
+    if isinstance(part, Model):
+        for formula in ("drift", "noise", "step_noise"):
+            yield from part.dynamics.structure(formula).inputs
+        for sensor in part.sensors.values():
+            for formula in ("measure", "noise"):
+                yield from sensor.structure(formula, part.states).inputs
+    for _, inner in part.parts():
+        yield from _input_names(inner)
+
+
+def _examples(filter: Filter, inputs: Mapping[str, Any], dtype: Any) -> dict[str, Any]:
+    names = list(dict.fromkeys(_input_names(filter)))
+    if set(inputs) != set(names):
+        raise ValueError(
+            f"The model's known inputs are {', '.join(names) or 'none'}, but values were given for "
+            f"{', '.join(inputs) or 'none'}. Give a typical value of each, which fixes its shape "
+            "in C: inputs={name: value}, or --input NAME=VALUE."
+        )
+    examples = {name: np.asarray(numbers(inputs[name], name), dtype) for name in names}
+    for name, value in examples.items():
+        REAL.check(value, f"The input {name}")
+    return examples
+
+
+def _whole_prior(model: Model, prior: Gaussian | None) -> Gaussian | None:
+    check_prior(model, prior, 0)
+    if prior is None or prior.states is None:
+        return prior
+    if missing := [state for state in model.states if state not in prior.states]:
+        raise ValueError(f"The prior lacks {', '.join(missing)}; C's init takes every state.")
+    order = [prior.states.index(state) for state in model.states]
+    return Gaussian(np.asarray(prior.mean)[order], np.asarray(prior.cov)[np.ix_(order, order)])
+
+
+def _check_replaceable(path: Path) -> None:
+    if path.exists():
+        check_target(path)
+        if (content := path.read_bytes()) and MARK.encode() not in content:
+            raise FileExistsError(
+                f"{path} was not written by kfgen, so it is left alone. Choose another name or folder."
+            )
+
+
+def export_c(
+    filter: Filter,
+    directory: PathLike,
+    name: str,
+    *,
+    dtype: Any = None,
+    inputs: Mapping[str, Any] | None = None,
+    prior: Gaussian | None = None,
+) -> tuple[Path, Path, Path]:
+    """Write `filter` as C99 that needs only libm. Gives the paths of NAME.h, NAME.c and NAME_test.c.
+
+    The header declares `NAME_state`, `NAME_init(&s, mean, cov)`, `NAME_predict(&s, dt)`,
+    `NAME_update_SENSOR(&s, z)`, `NAME_mean(&s, out)`, `NAME_cov(&s, out)` and a few more, and lists
+    the states, units and parameters. NAME_test.c replays a short track against Python's estimates.
+
+    `dtype` is float64 for double or float32 for float. `inputs` has a typical value of each known
+    input, which fixes its shape. `prior` is where the self-test starts; by default one is sought.
+    """
+    check_filter(filter, "export_c")
+    dtype = working_dtype(dtype)
+    examples, prior = _examples(filter, inputs or {}, dtype), _whole_prior(filter.model, prior)
+    check_names(name, filter.model.sensors, examples)
+    folder = Path(directory)
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file; give a folder for the C files.")
+    paths = folder / f"{name}.h", folder / f"{name}.c", folder / f"{name}_test.c"
+    for path in paths:
+        _check_replaceable(path)
+
+    try:
+        printed = program(cast(jax.device_get(filter), dtype), examples, dtype)
+    except Unsupported as error:
+        raise ValueError(
+            f"This filter cannot be written as C, because {error}. Keep the model's functions to "
+            "arithmetic and elementary functions of a few dozen states."
+        ) from None
+    c = Interface(name, filter, dtype, examples, printed)
+    texts = header(c), source(c), selftest(c, trial(filter, prior, examples, dtype))
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, text in zip(paths, texts, strict=True):
+        write_atomically(path, text)
+    return paths

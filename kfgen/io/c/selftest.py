@@ -1,0 +1,119 @@
+"""NAME_test.c: replays a short track, and compares with what Python gave."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from kfgen.engine.c99 import literal
+from kfgen.io.c.interface import Interface
+from kfgen.io.c.trial import Trial
+
+
+def _braced(values: Any) -> str:
+    return literal(values[()]) if not values.ndim else f"{{{', '.join(map(_braced, values))}}}"
+
+
+def _table(c: Interface, name: str, values: Any) -> str:
+    values = np.asarray(values, c.dtype)
+    rows = textwrap.fill(
+        _braced(values)[1:-1],
+        100,
+        initial_indent="    ",
+        subsequent_indent="    ",
+        break_on_hyphens=False,
+    )
+    return (
+        f"static const {c.real} {name}{''.join(f'[{n}]' for n in values.shape)} = {{\n{rows}\n}};"
+    )
+
+
+def _data(c: Interface, trial: Trial) -> str:
+    steps = len(trial.times)
+    tables = {
+        "prior_mean": trial.prior.mean,
+        "prior_cov": np.ravel(trial.prior.cov),
+        "dt": np.diff(trial.times, prepend=0),
+        **{f"z_{sensor}": z for sensor, z in trial.measurements.items()},
+        "python_mean": trial.mean,
+        "python_cov": trial.cov.reshape(steps, -1),
+    }
+    lines = [_table(c, name, values) for name, values in tables.items()]
+    if c.inputs:
+        values = ", ".join(_braced(x.ravel() if x.ndim else x) for x in c.inputs.values())
+        lines.append(f"static const {c.name}_inputs inputs[1] = {{{{{values}}}}};")
+    return "\n".join(lines)
+
+
+def selftest(c: Interface, trial: Trial) -> str:
+    name, real, inputs, size = c.name, c.real, c.passes_inputs, f"{c.macro}_STATES"
+    updates = "\n        ".join(
+        f"status |= {name}_update_{sensor}(&s, z_{sensor}[k]{inputs});" for sensor in c.sensors
+    )
+    skip = "\n        if (k == 0) continue; /* the first interval is not known yet */"
+    return f"""{c.banner}
+
+/* Replays a short track and compares each estimate with Python's:
+ *
+ *     cc -std=c99 {name}.c {name}_test.c -lm -o {name}_test && ./{name}_test
+ *
+ * On a target, define {c.macro}_NO_MAIN and call {name}_selftest, which gives 0 if all is well.
+ */
+
+#include "{name}.h"
+
+#include <math.h>
+
+{_data(c, trial)}
+static const double tolerance = {trial.tolerance:.1e};
+
+static double worse(double worst, double value, double expected, double scale)
+{{
+    const double error = value == expected ? 0 : fabs(value - expected) / scale;
+    return error > worst || isnan(error) ? error : worst;
+}}
+
+/* Differences of a mean count against its size plus its sigma, and of a covariance against its sigmas. */
+static double largest_error(void)
+{{
+    {name}_state s;
+    {real} mean[{size}], cov[{size} * {size}];
+    double sigma[{size}], worst = 0;
+    int status = {name}_init(&s, prior_mean, prior_cov{inputs});
+    for (int k = 0; k < {len(trial.times)} && !(status & {c.macro}_FAILED); k++) {{
+        status |= {name}_predict(&s, dt[k]{inputs});
+        {updates}{skip * c.program.replays}
+        {name}_mean(&s, mean);
+        {name}_cov(&s, cov);
+        for (int i = 0; i < {size}; i++) {{
+            const double expected = (double)python_mean[k][i];
+            sigma[i] = sqrt(fabs((double)python_cov[k][i * {size} + i]));
+            worst = worse(worst, (double)mean[i], expected, fabs(expected) + sigma[i]);
+        }}
+        for (int i = 0; i < {size} * {size}; i++) {{
+            const double scale = sigma[i / {size}] * sigma[i % {size}];
+            worst = worse(worst, (double)cov[i], (double)python_cov[k][i], scale);
+        }}
+    }}
+    return status & {c.macro}_FAILED ? (double)INFINITY : worst;
+}}
+
+int {name}_selftest(void);
+
+int {name}_selftest(void)
+{{
+    return largest_error() <= tolerance ? 0 : 1;
+}}
+
+#ifndef {c.macro}_NO_MAIN
+#include <stdio.h>
+
+int main(void)
+{{
+    const int failed = {name}_selftest();
+    printf("{name}: %s. The largest difference from Python is %.1e; %.1e is allowed.\\n",
+           failed ? "FAILED" : "passed", largest_error(), tolerance);
+    return failed;
+}}
+#endif
+"""
