@@ -25,6 +25,24 @@ def linear_innovation(cov: Array, seen: Observation) -> Innovation:
     return Innovation(seen.residual, cross @ seen.H.T + seen.R, cross, seen.used)
 
 
+def judge(
+    residual: Array, nis: Array, variances: Array, used: Array, report: Report, gate: Any
+) -> Correction:
+    """What a report did, but for its gain. Each variance is given the channels before it."""
+    used &= variances != 0
+    accepted, charged = jnp.array(True), nis
+    if gate is not None:
+        accepted = ~(nis > gate)
+        charged = jnp.where(accepted, nis, gate)
+    log_density = -0.5 * (charged + log_product(jnp.where(used, 2 * np.pi * variances, 1)))
+    status = (
+        flag(jnp.any(used & (variances < 0)), Status.DIVERGED)
+        | flag(jnp.any(report.present & ~used), Status.SINGULAR)
+        | flag(~accepted, Status.GATED)
+    )
+    return Correction(residual, jnp.zeros(0), nis, log_density, used, accepted, status)
+
+
 def correct(
     prior: Moments, innovation: Innovation, report: Report, gate: Any = None
 ) -> tuple[Moments, Correction]:
@@ -36,20 +54,7 @@ def correct(
     )
     cross, white, whitener = reduced[:, :states], reduced[:, states], reduced[:, states + 1 :]
 
-    used &= pivots != 0
-    nis = charged = (weights * white * white).sum()
-    accepted = jnp.array(True)
-    if gate is not None:
-        accepted = ~(nis > gate)
-        weights, charged = jnp.where(accepted, weights, 0), jnp.where(accepted, nis, gate)
-    log_density = -0.5 * (charged + log_product(jnp.where(used, 2 * np.pi * pivots, 1)))
-    status = (
-        flag(jnp.any(used & (pivots < 0)), Status.DIVERGED)
-        | flag(jnp.any(report.present & ~used), Status.SINGULAR)
-        | flag(~accepted, Status.GATED)
-    )
-    gain = cross.T * weights[None]
+    verdict = judge(residual, (weights * white * white).sum(), pivots, used, report, gate)
+    gain = cross.T * jnp.where(verdict.accepted, weights, 0)[None]
     posterior = Moments(prior.mean + gain @ white, symmetric(prior.cov - gain @ cross))
-    return posterior, Correction(
-        residual, gain @ whitener, nis, log_density, used, accepted, status
-    )
+    return posterior, verdict._replace(gain=gain @ whitener)

@@ -8,16 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfgen.filters.base import Filter
 from kfgen.filters.correction import correct, linear_innovation
+from kfgen.filters.family import KalmanFamily
 from kfgen.filters.protocol import Correction, Moments
-from kfgen.filters.steady import steady_state
 from kfgen.model import Model
-from kfgen.params import POSITIVE
 from kfgen.sensors.observation import Report
 
 
-class ExtendedKalmanFilter(Filter):
+class ExtendedKalmanFilter(KalmanFamily):
     """The Kalman filter, linearised about its own estimate.
 
     With `iterations` above 1 each report is linearised again about the updated state (Gauss-Newton);
@@ -31,9 +29,7 @@ class ExtendedKalmanFilter(Filter):
         if not isinstance(iterations, int | np.integer) or iterations < 1:
             raise ValueError(f"iterations is {iterations!r}; give a whole number, 1 or more.")
         self.iterations = int(iterations)
-        super().__init__(model, {} if gate is None else {"gate": gate}, {"gate": POSITIVE})
-        if np.ndim(self.params.get("gate")):
-            raise ValueError("gate must be one number, a limit on the NIS of a report.")
+        super().__init__(model, gate)
 
     def update(self, belief: Moments, sensor: str, report: Report) -> tuple[Moments, Correction]:
         seen = self.model.observe(sensor, belief.mean, report)
@@ -57,9 +53,6 @@ class ExtendedKalmanFilter(Filter):
             1, self.iterations, again, (posterior, first.gain, first.status)
         )
         return posterior, first._replace(gain=gain, status=status)
-
-    def steady_gain(self, dt: Array) -> Array:
-        return steady_state(self.model, dt).gain
 
 
 class KalmanFilter(ExtendedKalmanFilter):

@@ -1,0 +1,65 @@
+"""The square-root Kalman filter."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kfgen.dynamics.transition import Interval
+from kfgen.filters.correction import judge
+from kfgen.filters.factors import Factors, factor, regress, side_by_side, triangular
+from kfgen.filters.family import KalmanFamily, Retrodiction
+from kfgen.filters.protocol import Correction, Moments, Start
+from kfgen.linalg import reciprocal
+from kfgen.model import Model
+from kfgen.sensors.observation import Report
+
+
+class Factored(NamedTuple):
+    mean: Array
+    factors: Factors
+
+
+class SquareRootKalmanFilter(KalmanFamily):
+    """The extended Kalman filter on triangular factors of the covariance (the U-D form).
+
+    The covariance cannot turn indefinite, and half as many digits are needed. Choose it for
+    float32, or where a report is far more precise than the prediction. Q, R and the prior may be
+    singular. A report whose NIS exceeds `gate` is rejected.
+    """
+
+    def __init__(self, model: Model, gate: Any = None) -> None:
+        super().__init__(model, gate)
+
+    def start(self, start: Start) -> Factored:
+        return self.with_moments(None, start.prior)
+
+    def with_moments(self, belief: Any, moments: Moments) -> Factored:
+        return Factored(moments.mean, factor(moments.cov))
+
+    def estimate(self, belief: Factored) -> Moments:
+        return Moments(belief.mean, belief.factors.cov)
+
+    def predict(self, belief: Factored, interval: Interval) -> Factored:
+        mean, F, Q = self.transition(belief, interval)
+        L, W = belief.factors
+        return Factored(mean, triangular(side_by_side(Factors(F @ L, W), factor(Q))))
+
+    def update(self, belief: Factored, sensor: str, report: Report) -> tuple[Factored, Correction]:
+        seen = self.model.observe(sensor, belief.mean, report)
+        noise = factor(seen.R)
+        whitener, variances, gain, rest = regress(belief.factors, seen.H, noise, seen.used)
+        white = whitener @ seen.residual
+        nis = reciprocal(variances, variances != 0) @ white**2
+        gate = self.params.get("gate")
+        verdict = judge(seen.residual, nis, variances, seen.used, report, gate)
+        if gate is not None:
+            kept = seen.used & verdict.accepted
+            _, _, gain, rest = regress(belief.factors, seen.H, noise, kept)
+        posterior = Factored(belief.mean + gain @ white, triangular(rest))
+        return posterior, verdict._replace(gain=gain @ whitener)
+
+    def retrodict(self, belief: Factored, interval: Interval) -> Retrodiction:
+        ahead, F, Q = self.transition(belief, interval)
+        whitener, _, gain, rest = regress(belief.factors, F, factor(Q))
+        return Retrodiction(belief.mean, gain @ whitener, ahead, rest.cov)
