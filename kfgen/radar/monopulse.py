@@ -1,0 +1,178 @@
+"""Monopulse on two unresolved Rayleigh targets, after Blair and Brandt-Pearce (2000).
+
+A direction is the monopulse ratio that a lone target there would give: 1.6 times its angle off
+the boresight in beamwidths. Signals are scaled so that the sum channel's noise has unit power.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfgen.linalg import reciprocal, safe_sqrt
+from kfgen.params import NONNEGATIVE, POSITIVE, Parameterized
+from kfgen.radar.budget import MONOPULSE_SLOPE
+from kfgen.radar.checks import check_shapes, checked, checked_whole
+from kfgen.radar.phasor import Phasor
+
+
+def voltage_pattern(direction: Any) -> Array:
+    """The sum beam's one-way voltage gain. It has no sidelobes."""
+    inside = jnp.abs(direction) < MONOPULSE_SLOPE
+    return jnp.where(inside, jnp.cos(np.pi / 2 * direction / MONOPULSE_SLOPE), 0)
+
+
+def standard_normals(seed: int, shape: tuple[int, ...]) -> Array:
+    return jax.random.normal(jax.random.key(checked_whole(seed, "seed", 0)), shape)
+
+
+class PairEcho(Parameterized):
+    """The statistics of one dwell on two Rayleigh targets that share a range cell.
+
+    `snrs`, (2,), are each target's mean SNR in each of the `subpulses`, which are at different
+    frequencies and so independent; a second SNR of 0 leaves one target. With `pattern` they are
+    those on the boresight, and the beam weakens them at their `directions`, (2,). `noise_ratio`
+    is the difference channel's noise power over the sum channel's.
+    """
+
+    subpulses: int = eqx.field(static=True)
+    pattern: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        snrs: Any,
+        directions: Any,
+        *,
+        subpulses: int = 1,
+        pattern: bool = False,
+        noise_ratio: Any = 1.0,
+    ) -> None:
+        self.subpulses, self.pattern = checked_whole(subpulses, "subpulses"), bool(pattern)
+        super().__init__(
+            {"snrs": snrs, "directions": directions, "noise_ratio": noise_ratio},
+            {"snrs": NONNEGATIVE, "noise_ratio": POSITIVE},
+        )
+        check_shapes(self, snrs=[(2,)], directions=[(2,)])
+
+    @property
+    def received(self) -> Array:
+        """The two SNRs, after any pattern."""
+        return self.snrs * voltage_pattern(self.directions) ** 4 if self.pattern else self.snrs
+
+    @property
+    def mean_snr(self) -> Array:
+        """The mean of a subpulse's observed SNR, which counts the noise and is exponential."""
+        return self.received.sum() + 1
+
+    @property
+    def mean_ratio(self) -> Array:
+        """The mean of the in-phase monopulse ratio. That of the quadrature ratio is zero."""
+        return self.received @ self.directions / self.mean_snr
+
+    @property
+    def spread(self) -> Array:
+        """Given a subpulse's observed SNR, each ratio is normal with variance spread / (2 SNR)."""
+        snrs, (first, second) = self.received, self.directions
+        mixing = snrs[0] * snrs[1] * (first - second) ** 2
+        return self.noise_ratio + (snrs @ self.directions**2 + mixing) / self.mean_snr
+
+    @property
+    def ratio_bound(self) -> Array:
+        """The modified Cramér-Rao bound on the variance of an estimate of `mean_ratio`."""
+        return self.spread / (2 * self.subpulses * self.mean_snr)
+
+    def bound(self, observed_snr: Any = None) -> Array:
+        """The Cramér-Rao bound, (2, 2), on the directions when the SNRs are known.
+
+        It is conditional if given the `observed_snr`, averaged over the subpulses. It is infinite
+        where the directions meet or a target vanishes.
+        """
+        observed = self.mean_snr if observed_snr is None else observed_snr
+        weight = 2 / (self.spread * checked(observed, "observed_snr", POSITIVE))
+        (one, two), (first, second) = self.received, self.directions
+        u, v = first + two * (first - second), second - one * (first - second)
+        across = -1 - weight * u * v
+        shape = [
+            [two / one * (1 + weight * v**2), across],
+            [across, one / two * (1 + weight * u**2)],
+        ]
+        scale = self.spread**2 / (4 * self.subpulses * one * two * (first - second) ** 2)
+        return scale * jnp.array(shape)
+
+    def _signals(self, normals: Array) -> tuple[Phasor, Phasor]:
+        """The sum and difference, each (..., subpulses), from (4, ..., subpulses) normals."""
+        total = Phasor.noise(self.mean_snr, normals[0], normals[1])
+        return total, total * self.mean_ratio + Phasor.noise(self.spread, normals[2], normals[3])
+
+    def sample(self, dwells: int, seed: int = 0) -> tuple[Array, Array]:
+        """Random sum and difference signals, each complex and (dwells, subpulses)."""
+        shape = (4, checked_whole(dwells, "dwells"), self.subpulses)
+        total, difference = self._signals(standard_normals(seed, shape))
+        return total.complex(), difference.complex()
+
+
+class PairEstimate(NamedTuple):
+    """`directions` and their `sigmas` are (..., 2). The others estimate `PairEcho`'s statistics."""
+
+    directions: Array
+    sigmas: Array
+    mean_ratio: Array
+    spread: Array
+    mean_snr: Array
+
+
+def estimate_pair(total: Phasor, difference: Phasor, ratio: Any, noise_ratio: Any) -> PairEstimate:
+    count, energy = total.real.shape[-1], total.power().sum(-1)
+    centre = (difference * total.conjugate()).real.sum(-1) * reciprocal(energy, energy > 0)
+    spread = 2 * (difference - total * centre[..., None]).power().sum(-1) / (2 * count - 1)
+    snr = energy / count - 1
+    above_noise = snr > 0
+
+    # The squared separation, times ratio / (1 + ratio)², with the targets at most a beamwidth apart.
+    excess = (spread - noise_ratio) * reciprocal(snr, above_noise)
+    excess = jnp.clip(excess, 0, MONOPULSE_SLOPE**2 * ratio / (1 + ratio) ** 2)
+    directions = [centre + safe_sqrt(excess * ratio), centre - safe_sqrt(excess / ratio)]
+    shared = reciprocal(2 * energy, above_noise)
+    own = 1.5 * reciprocal(snr * (2 * count - 1), above_noise)
+    sigmas = [
+        jnp.where(above_noise, safe_sqrt(spread * (shared + own * weight)), np.inf)
+        for weight in (ratio, 1 / ratio)
+    ]
+    return PairEstimate(jnp.stack(directions, -1), jnp.stack(sigmas, -1), centre, spread, snr + 1)
+
+
+def resolve_pair(
+    total: Any,
+    difference: Any,
+    rcs_ratio: Any = 1.0,
+    *,
+    pattern: bool = False,
+    noise_ratio: Any = 1.0,
+) -> PairEstimate:
+    """The directions of two unresolved targets, from complex signals, each (..., subpulses).
+
+    The larger direction comes first, and `rcs_ratio` is the second target's cross-section over the
+    first's. `pattern` corrects that ratio once for the beam's shape. A dwell no stronger than the
+    noise gives the centroid twice, with infinite sigmas.
+    """
+    signals = [jnp.asarray(signal) for signal in (total, difference)]
+    if not signals[0].ndim or not signals[0].size or signals[0].shape != signals[1].shape:
+        raise ValueError(
+            f"The sum has shape {signals[0].shape} and the difference {signals[1].shape}; "
+            "give both as (..., subpulses)."
+        )
+    total, difference = (
+        Phasor(checked(signal.real, name), checked(signal.imag, name))
+        for name, signal in zip(("The sum", "The difference"), signals, strict=True)
+    )
+    ratio = checked(rcs_ratio, "rcs_ratio", POSITIVE)
+    noise_ratio = checked(noise_ratio, "noise_ratio", POSITIVE)
+    first = estimate_pair(total, difference, ratio, noise_ratio)
+    if not pattern:
+        return first
+    gains = jnp.maximum(voltage_pattern(first.directions), 1e-3) ** 4
+    ratio = ratio * jnp.clip(gains[..., 1] / gains[..., 0], 0.25, 4)
+    return estimate_pair(total, difference, ratio, noise_ratio)

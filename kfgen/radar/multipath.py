@@ -1,0 +1,120 @@
+"""Monopulse on a target low over the sea, after Blair and Brandt-Pearce (2000).
+
+Directions and signals are scaled as in `monopulse`.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import i0e, i1e
+from scipy.constants import epsilon_0, speed_of_light
+
+from kfgen.params import NONNEGATIVE, POSITIVE, Parameterized
+from kfgen.radar.checks import check_shapes, checked, checked_whole
+from kfgen.radar.monopulse import standard_normals
+from kfgen.radar.phasor import Phasor
+
+_OPTICAL_PERMITTIVITY, _RELAXATION_TIME = 4.9, 9e-12  # of water near 20 °C; s
+
+
+def fresnel(p: Any, sine: Array, vertical: bool) -> Phasor:
+    """A smooth sea's reflection coefficient, at the grazing angle that has this sine."""
+    frequency = 2 * np.pi * speed_of_light / p.wavelength
+    debye = Phasor(p.permittivity - _OPTICAL_PERMITTIVITY, 0.0) / Phasor(
+        1.0, frequency * _RELAXATION_TIME
+    )
+    permittivity = debye + Phasor(_OPTICAL_PERMITTIVITY, -p.conductivity / (frequency * epsilon_0))
+    inside = (permittivity - (1 - sine**2)).root()
+    outside = permittivity * sine if vertical else Phasor(sine, 0.0)
+    return (outside - inside) / (outside + inside)
+
+
+def scattering(roughness: Array) -> tuple[Array, Array]:
+    """The specular and diffuse coefficients over the smooth sea's.
+
+    `roughness` is the rms wave height in wavelengths, times the sine of the grazing angle.
+    """
+    loss, smooth = 8 * np.pi**2 * roughness**2, roughness < 0.1
+    specular = jnp.where(smooth, jnp.exp(-loss), 0.81254 / (1 + loss))
+    diffuse = jnp.where(smooth, 3.68 * roughness, jnp.maximum(0.454 - 0.858 * roughness, 0.025))
+    return specular, 2**0.5 * diffuse
+
+
+class SeaEcho(Parameterized):
+    """The statistics of one pulse on a steady target and its image in the sea.
+
+    `snr` is the target's in free space, and `directions`, (2,), are the target's and the image's.
+    `specular` is the size of the mirror reflection, and `phase`, rad, its phase against the direct
+    path. `diffuse` is the Rayleigh parameter of the scattered reflection. `image_gain` is the sum
+    beam's one-way voltage gain toward the image, over that toward the target.
+    """
+
+    def __init__(
+        self,
+        snr: Any,
+        directions: Any,
+        *,
+        specular: Any,
+        diffuse: Any,
+        phase: Any,
+        image_gain: Any = 1.0,
+        noise_ratio: Any = 1.0,
+    ) -> None:
+        sizes = {"snr": snr, "specular": specular, "diffuse": diffuse, "image_gain": image_gain}
+        super().__init__(
+            sizes | {"directions": directions, "phase": phase, "noise_ratio": noise_ratio},
+            dict.fromkeys(sizes, NONNEGATIVE) | {"noise_ratio": POSITIVE},
+        )
+        check_shapes(self, directions=[(2,)])
+
+    def _reflections(self) -> tuple[Phasor, Array]:
+        """As the antenna sees them: the mirror reflection, and the mean power of the diffuse one."""
+        mirror = Phasor.polar(self.image_gain * self.specular, self.phase)
+        return mirror, 2 * (self.image_gain * self.diffuse) ** 2
+
+    @property
+    def mean_snr(self) -> Array:
+        """The mean of the observed SNR, which counts the noise."""
+        mirror, v = self._reflections()
+        return self.snr * ((mirror + 1).power() ** 2 + 4 * v + 2 * v**2) + 1
+
+    @property
+    def snr_variance(self) -> Array:
+        """The variance of the observed SNR. It is exact, where the authors' form is Gaussian."""
+        mirror, v = self._reflections()
+        steady = (mirror + 1) * (mirror + 1)
+        cross = (8 * steady.power()) * v + (4 * steady.power() + 32 * steady.real + 16) * v**2
+        return self.snr**2 * (cross + 80 * v**3 + 20 * v**4) + 2 * self.mean_snr - 1
+
+    def mean_ratio(self, observed_snr: Any) -> Array:
+        """The mean of the complex monopulse ratio, given the observed SNR.
+
+        It takes the diffuse return as Gaussian, which holds to 2% for a `diffuse` of 0.1.
+        """
+        observed = checked(observed_snr, "observed_snr", POSITIVE)
+        (mirror, v), (target, image) = self._reflections(), self.directions
+        random_power = self.snr * (4 * v + 2 * v**2) + 1
+        in_a_fade = 2 * self.snr * v * (target + (1 + v) * image) / random_power
+        x = 2 * jnp.sqrt(observed * self.snr) * (mirror + 1).power() / random_power
+        steady = (mirror * (image - in_a_fade) + (target - in_a_fade)) * (mirror + 1).conjugate()
+        return (steady * (jnp.sqrt(self.snr / observed) * i1e(x) / i0e(x)) + in_a_fade).complex()
+
+    def _signals(self, normals: Array) -> tuple[Phasor, Phasor]:
+        """The sum and difference, each (...), from (6, ...) normals."""
+        (mirror, v), (target, image) = self._reflections(), self.directions
+        scatter, amplitude = Phasor.noise(v, normals[0], normals[1]), jnp.sqrt(self.snr)
+        once, twice = mirror + scatter, mirror * mirror + scatter * scatter
+        total = (once * 2 + twice + 1) * amplitude
+        difference = (once * (target + image) + twice * image + target) * amplitude
+        return (
+            total + Phasor.noise(1.0, normals[2], normals[3]),
+            difference + Phasor.noise(self.noise_ratio, normals[4], normals[5]),
+        )
+
+    def sample(self, dwells: int, seed: int = 0) -> tuple[Array, Array]:
+        """Random sum and difference signals, each complex and (dwells,)."""
+        shape = (6, checked_whole(dwells, "dwells"))
+        total, difference = self._signals(standard_normals(seed, shape))
+        return total.complex(), difference.complex()

@@ -1,0 +1,258 @@
+"""A sensor declared from its power, antenna and waveform."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from scipy.constants import speed_of_light
+
+from kfgen.formulas import Formula, bind, named_params
+from kfgen.linalg import safe_sqrt
+from kfgen.params import NONNEGATIVE, POSITIVE, Domain, Parameterized
+from kfgen.radar import budget
+from kfgen.radar.checks import AT_LEAST_ONE, FALSE_ALARM, check_shapes, checked
+from kfgen.radar.detection import Detector
+from kfgen.sensors.catalogue import Spherical
+from kfgen.sensors.declaration import Sensor
+
+_DOMAINS: dict[str, Domain] = {
+    **dict.fromkeys(
+        ("power", "wavelength", "pulse_length", "prf", "beamwidth", "elevation_beamwidth")
+        + ("scan_period", "rcs", "aperture", "temperature", "antenna_temperature"),
+        POSITIVE,
+    ),
+    **dict.fromkeys(
+        ("noise_figure_db", "refractivity", "notch")
+        + ("floor_range", "floor_angle", "floor_range_rate"),
+        NONNEGATIVE,
+    ),
+    "pulses": AT_LEAST_ONE,
+    "false_alarm": FALSE_ALARM,
+}
+
+
+def offset(s: Any, p: Any) -> tuple[Any, Any, Any]:
+    """The target from the site. An axis that the dynamics or the site lack counts as zero."""
+    x, y, z = (
+        (s[axis] if axis in s else 0.0) - (p.site[i] if i < len(p.site) else 0.0)
+        for i, axis in enumerate("xyz")
+    )
+    return x, y, z
+
+
+def distance(s: Any, p: Any) -> Array:
+    return safe_sqrt(sum(part**2 for part in offset(s, p)))
+
+
+def _range_rate(s: Any, p: Any) -> Array:
+    along = zip("xyz", offset(s, p), strict=True)
+    return sum(part * s[f"v{axis}"] for axis, part in along if axis in s) / distance(s, p)
+
+
+def in_notch(s: Any, p: Any) -> Any:
+    """Whether the target's Doppler shift folds onto that of the clutter."""
+    if "notch" not in p:
+        return False
+    rate, blind = _range_rate(s, p), budget.blind_speed(p)
+    return jnp.abs(rate - blind * jnp.round(rate / blind)) < p.notch
+
+
+def _measure(geometry: Formula, s: Any, p: Any, t: Any) -> dict[str, Any]:
+    channels = dict(geometry(s, p, t))
+    if "refractivity" in p:
+        channels["range"] *= 1 + 1e-6 * p.refractivity
+    if "chirp" in p:
+        channels["range"] += budget.coupling(p) * _range_rate(s, p)
+    return channels
+
+
+def _variances(channels: tuple[str, ...], s: Any, p: Any, t: Any) -> dict[str, Any]:
+    inverse_snr = budget.inverse_dwell_snr(p, distance(s, p))
+    return {channel: budget.variance(p, channel, inverse_snr) for channel in channels}
+
+
+def _detector(target: str, coherent: bool, p: Any) -> tuple[Detector, Any]:
+    """The detector, and how many hits add up coherently in each pulse that it sees."""
+    hits = budget.hits(p)
+    return (
+        (Detector(target, jnp.ones_like(hits)), hits) if coherent else (Detector(target, hits), 1)
+    )
+
+
+def _probability(target: str, coherent: bool, p: Any, at: Array) -> Array:
+    detector, gain = _detector(target, coherent, p)
+    return detector.probability(gain * budget.snr(p, jnp.maximum(at, 1.0)), p.false_alarm)
+
+
+def _detection(target: str, coherent: bool, s: Any, p: Any, t: Any) -> Array:
+    return jnp.where(in_notch(s, p), 0, _probability(target, coherent, p, distance(s, p)))
+
+
+class Radar(Sensor):
+    """A `Spherical` sensor whose noise and probability of detection follow from its physics.
+
+    It measures range and azimuth, elevation if it has an `elevation_beamwidth`, and range rate
+    if `doppler`. Units are SI and radians, but decibels in names that end in `_db`.
+
+    - `power` is the peak. `chirp`, Hz, is the pulse's last frequency less its first.
+    - Each report comes from `pulses` hits, or those that the beam makes as it turns once in
+      `scan_period`. They add `coherent`ly, or as squared envelopes.
+    - The echo is that of a `target` (see `Detector`) of mean cross-section `rcs`, m², 1 by
+      default. With `aperture`, m², in its place, the link is one-way to a transponder.
+    - `noise_figure_db` is referred to `temperature`, which the antenna shares unless it has an
+      `antenna_temperature`. `loss_db` is all other loss. `false_alarm` is for each cell.
+    - The floors are the sigmas, in m, rad and m/s, that remain at any SNR.
+    - Air of that mean `refractivity` lengthens the range. A target within `notch`, m/s, of a
+      blind speed or of rest is not detected.
+    """
+
+    target: str = eqx.field(static=True)
+    coherent: bool = eqx.field(static=True)
+    doppler: bool = eqx.field(static=True)
+    azimuth_from: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        power: Any,
+        gain_db: Any,
+        wavelength: Any,
+        pulse_length: Any,
+        prf: Any,
+        beamwidth: Any,
+        elevation_beamwidth: Any = None,
+        chirp: Any = None,
+        scan_period: Any = None,
+        pulses: Any = None,
+        coherent: bool = False,
+        doppler: bool = False,
+        target: str = "swerling1",
+        rcs: Any = None,
+        aperture: Any = None,
+        noise_figure_db: Any = 0.0,
+        temperature: Any = 290.0,
+        antenna_temperature: Any = None,
+        loss_db: Any = 0.0,
+        false_alarm: Any = 1e-6,
+        floor_range: Any = 0.0,
+        floor_angle: Any = 0.0,
+        floor_range_rate: Any = 0.0,
+        refractivity: Any = None,
+        notch: Any = None,
+        site: Any = (0.0, 0.0, 0.0),
+        azimuth_from: str = "north",
+    ) -> None:
+        if (scan_period is None) == (pulses is None):
+            raise ValueError(
+                "Radar needs either scan_period=, for a turning antenna, or pulses=, for a steered "
+                "beam; give one of them."
+            )
+        if rcs is not None and aperture is not None:
+            raise ValueError(
+                "Radar takes rcs= for an echo, or aperture= for a one-way link; not both."
+            )
+        if coherent and Detector(target).target in ("swerling2", "swerling4"):
+            raise ValueError(
+                f"A {target} echo changes with each pulse, so it cannot add coherently. "
+                "Choose another target, or leave coherent out."
+            )
+        self.target, self.azimuth_from = Detector(target).target, azimuth_from
+        self.coherent, self.doppler = bool(coherent), bool(doppler)
+        geometry = Spherical(
+            sigma_range=1.0,
+            sigma_azimuth=1.0,
+            sigma_elevation=None if elevation_beamwidth is None else 1.0,
+            sigma_range_rate=1.0 if doppler else None,
+            azimuth_from=azimuth_from,
+        )
+        given = dict(
+            power=power, gain_db=gain_db, wavelength=wavelength, pulse_length=pulse_length, prf=prf,
+            beamwidth=beamwidth, elevation_beamwidth=elevation_beamwidth, chirp=chirp,
+            scan_period=scan_period, pulses=pulses, aperture=aperture,
+            rcs=1.0 if rcs is None and aperture is None else rcs,
+            noise_figure_db=noise_figure_db, temperature=temperature,
+            antenna_temperature=antenna_temperature, loss_db=loss_db, false_alarm=false_alarm,
+            floor_range=floor_range, floor_angle=floor_angle, floor_range_rate=floor_range_rate,
+            refractivity=refractivity, notch=notch, site=site,
+        )  # fmt: skip
+        params = {name: value for name, value in given.items() if value is not None}
+        # Bad values are named before any formula is traced, and the domains are kept after it.
+        Parameterized.__init__(self, params, _DOMAINS)
+        check_shapes(self, site=[(2,), (3,)])
+        budget.coupling(self._named)
+        checked_params = self.params, self.specs
+        super().__init__(
+            bind(_measure, geometry.measure),
+            cov=bind(_variances, geometry.channels),
+            angles=geometry.angles,
+            params=params,
+            locate=geometry.locate,
+            detection=bind(_detection, target, self.coherent),
+        )
+        self.params, self.specs = checked_params
+
+    @property
+    def _named(self) -> Any:
+        return named_params(self.params, {})
+
+    @property
+    def hits(self) -> Array:
+        """The pulses in each report, at least 1."""
+        return budget.hits(self._named)
+
+    @property
+    def system_temperature(self) -> Array:
+        """K; the noise density is Boltzmann's constant times this."""
+        return budget.system_temperature(self._named)
+
+    @property
+    def range_resolution(self) -> Array:
+        """m, after any pulse compression."""
+        return budget.range_resolution(self._named)
+
+    @property
+    def compression(self) -> Array:
+        """The pulse's length over that of the compressed pulse."""
+        return self.pulse_length * budget.bandwidth(self._named)
+
+    @property
+    def coupling(self) -> Array:
+        """s; the measured range is the range plus this times the range rate."""
+        return budget.coupling(self._named)
+
+    @property
+    def blind_speed(self) -> Array:
+        """m/s; range rates that differ by this look alike."""
+        return budget.blind_speed(self._named)
+
+    @property
+    def unambiguous_range(self) -> Array:
+        """m; an echo from farther arrives after the next pulse."""
+        return speed_of_light / (2 * self.prf)
+
+    def received_power(self, range: Any) -> Array:
+        """W, from a target at `range`, m. Here and below that may be an array."""
+        return budget.received_power(self._named, checked(range, "range", POSITIVE))
+
+    def snr(self, range: Any) -> Array:
+        """The mean E/N0 of one pulse, not in decibels."""
+        return budget.snr(self._named, checked(range, "range", POSITIVE))
+
+    def sigmas(self, range: Any) -> dict[str, Array]:
+        """The standard deviation of each channel's noise."""
+        p = self._named
+        inverse_snr = budget.inverse_dwell_snr(p, checked(range, "range", POSITIVE))
+        return {name: jnp.sqrt(budget.variance(p, name, inverse_snr)) for name in self.channels}
+
+    def probability(self, range: Any) -> Array:
+        """The probability that a scan detects the target, outside any notch."""
+        at = checked(range, "range", POSITIVE)
+        return _probability(self.target, self.coherent, self._named, at)
+
+    def max_range(self, probability: Any = 0.9) -> Array:
+        """m; where the probability of detection has fallen to this."""
+        p, unit = self._named, 1e4
+        detector, gain = _detector(self.target, self.coherent, p)
+        margin = gain * budget.snr(p, unit) / detector.required_snr(probability, p.false_alarm)
+        return unit * margin ** (1 / budget.falloff(p))
