@@ -1,1 +1,4 @@
-__all__: list[str] = []
+from kfgen.montecarlo.legs import Accelerate, Climb, Straight, Turn, VelocityStep, Weave
+from kfgen.montecarlo.reporting import Reporting
+
+__all__ = ["Accelerate", "Climb", "Reporting", "Straight", "Turn", "VelocityStep", "Weave"]

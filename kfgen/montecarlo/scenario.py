@@ -1,48 +1,207 @@
 """What really happens, for a simulation."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfgen.blocks import Block
+from kfgen.blocks import Block, arrays_for
+from kfgen.dynamics.catalogue import ConstantAcceleration
+from kfgen.dynamics.declaration import Dynamics
+from kfgen.engine import is_traced, random
 from kfgen.filters.start import check_prior
 from kfgen.gaussian import Gaussian
 from kfgen.model import Model
-from kfgen.params import numbers
+from kfgen.montecarlo.legs import Leg
+from kfgen.montecarlo.reporting import Flaws, Reporting, scans
+from kfgen.params import COVARIANCE, NONNEGATIVE, REAL, Parameterized, leaf, numbers, parameters
+from kfgen.sensors.declaration import Sensor
 from kfgen.tracks import Tracks
 
+Pairs = Mapping[str, tuple[Any, Any]]
 
-class Scenario(eqx.Module):
+
+def _still(s: Any, p: Any, t: Any) -> dict[str, Any]:
+    return {}
+
+
+class Scenario(Parameterized):
     """A true `model`, the `times` of its reports in seconds, (steps,), and where it starts.
 
-    Each run draws its first state from `start`, which holds at the first time stamp. `inputs` are
-    known inputs by name, each (steps, ...).
+    Each run draws its first state from `start`, which holds at the first time stamp.
+    `Scenario.scripted` and `Scenario.recorded` give other kinds of truth. All three take:
+
+    - `reporting`: {sensor: `Reporting`}, for a schedule, missed scans, bias and outliers.
+    - `uniform`: {parameter: (low, high)}, and `normal`: {parameter: (mean, sigma)}, drawn once for
+      each run. The names are like "dynamics.beta", "legs.1.g" and "reporting.radar.bias".
+    - `inputs`: known inputs by name, each (steps, ...).
     """
 
     model: Model
-    start: Gaussian
-    clock: Block
+    start: Gaussian | None
+    clock: Block = eqx.field(repr=False)
+    elapsed: Array = eqx.field(repr=False)
+    legs: tuple[Leg, ...]
+    path: Array | None = eqx.field(repr=False)
+    flaws: dict[str, Flaws]
+    scans: dict[str, Array] = eqx.field(repr=False)
+    uniform: dict[str, Array]
+    normal: dict[str, Array]
 
     def __init__(
-        self, model: Model, times: Any, start: Gaussian, *, inputs: Mapping[str, Any] | None = None
+        self,
+        model: Model,
+        times: Any,
+        start: Gaussian | None,
+        *,
+        reporting: Mapping[str, Reporting] | None = None,
+        uniform: Pairs | None = None,
+        normal: Pairs | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        _legs: tuple[Leg, ...] = (),
+        _path: Any = None,
     ) -> None:
-        if not isinstance(model, Model) or not isinstance(start, Gaussian):
+        if not isinstance(model, Model) or not (isinstance(start, Gaussian) or _path is not None):
             raise TypeError("Scenario takes a Model, times, and start=Gaussian(mean, cov).")
         times = numbers(times, "times")
         if times.ndim != 1:
             raise ValueError(f"times has shape {times.shape}; give (steps,), shared by all runs.")
-        if start.states not in (None, model.states) or start.mean.shape != (len(model.states),):
-            raise ValueError(
-                f"start must be one Gaussian over the true states, in order: {', '.join(model.states)}."
-            )
-        check_prior(model, start, 0)
-        self.model, self.start = model, Gaussian(*start, model.states)
+        if not is_traced(times):
+            REAL.check(times, "times")
+        super().__init__({}, {})
+        self.model, self.legs, self.path = model, _legs, _path
+        drawn = tuple(name for name in model.states if not (_legs and name[0] == "a"))
+        self.start = None if start is None else _ordered(start, drawn)
+        check_prior(model, self.start, 0)
         blank = {name: np.zeros((len(times), len(s.channels))) for name, s in model.sensors.items()}
         (self.clock,) = Tracks(times, blank, inputs=inputs).blocks
+        self.elapsed = leaf(times - times[0])
+
+        self.flaws, self.scans = {}, {}
+        for name, given in (reporting or {}).items():
+            if name not in model.sensors or not isinstance(given, Reporting):
+                raise ValueError(
+                    f"reporting has {name!r}: {given!r:.60}; give a Reporting for some of "
+                    f"{', '.join(model.sensors)}."
+                )
+            self.flaws[name] = Flaws(given, name, model.sensors[name])
+            if given.times is not None:
+                self.scans[name] = scans(given.times, times, name)
+        self.uniform, self.normal = self._random(uniform, False), self._random(normal, True)
+        if both := set(self.uniform) & set(self.normal):
+            raise ValueError(f"{both.pop()!r} is in both uniform and normal; choose one.")
+
+    @classmethod
+    def scripted(
+        cls,
+        legs: Sequence[Leg],
+        sensors: Mapping[str, Sensor],
+        times: Any,
+        start: Gaussian,
+        **options: Any,
+    ) -> Self:
+        """A target that flies `legs` in turn from the first time stamp, and then coasts.
+
+        `start` is over (x, vx), (x, vx, y, vy) or (x, vx, y, vy, z, vz), or names its states. The
+        truth has the accelerations too: x, vx, ax, y, ...
+        """
+        if not isinstance(legs, Sequence) or not legs or not all(isinstance(x, Leg) for x in legs):
+            raise TypeError("legs must be a list, such as [Straight(60), Turn(20, g=3)].")
+        if not isinstance(start, Gaussian):
+            raise TypeError("start must be a Gaussian(mean, cov) over x, vx, y, vy, ...")
+        size = start.mean.shape[-1]
+        axes = (
+            "".join(a for a in "xyz" if a in start.states) if start.states else "xyz"[: size // 2]
+        )
+        if not axes or size != 2 * len(axes):
+            raise ValueError(
+                f"start has {size} states; give a position and a velocity for each axis, as in "
+                "(x, vx, y, vy)."
+            )
+        for leg in legs:
+            leg.check(axes)
+        model = Model(ConstantAcceleration(axes), sensors)
+        return cls(model, times, start, _legs=tuple(legs), **options)
+
+    @classmethod
+    def recorded(
+        cls, truth: Mapping[str, Any], sensors: Mapping[str, Sensor], times: Any, **options: Any
+    ) -> Self:
+        """One trajectory, {state: (steps,)}, measured afresh in each run.
+
+        It has no `start`, so filters start from their first measurements.
+        """
+        if not isinstance(truth, Mapping) or not truth:
+            raise TypeError("truth must be a dict by state, as in {'x': east, 'y': north}.")
+        columns = [numbers(values, f"truth[{name!r}]") for name, values in truth.items()]
+        for name, values in zip(truth, columns, strict=True):
+            if values.shape != np.shape(times):
+                raise ValueError(
+                    f"truth[{name!r}] has shape {values.shape}; give that of times, "
+                    f"{np.shape(times)}."
+                )
+            if not is_traced(values) and not np.isfinite(values).all():
+                raise ValueError(
+                    f"truth[{name!r}] is not finite at row {np.argmin(np.isfinite(values))}; "
+                    "fill it in or remove the row."
+                )
+        path = leaf(arrays_for(columns).stack(columns, axis=-1))
+        return cls(
+            Model(Dynamics(tuple(truth), _still), sensors), times, None, _path=path, **options
+        )
+
+    def parts(self) -> list[tuple[str, Parameterized]]:
+        return [
+            ("", self.model),
+            *((f"legs.{number}.", leg) for number, leg in enumerate(self.legs)),
+            *((f"reporting.{name}.", self.flaws[name]) for name in sorted(self.flaws)),
+        ]
+
+    def _random(self, pairs: Pairs | None, normal: bool) -> dict[str, Array]:
+        """For each parameter (2, ...): its low and high, or its mean and sigma."""
+        known = {spec.name: (spec.domain, value) for spec, value in parameters(self)}
+        form, checked = "(mean, sigma)" if normal else "(low, high)", {}
+        for name, pair in (pairs or {}).items():
+            if name not in known or known[name][0] == COVARIANCE:
+                choices = (key for key, (domain, _) in known.items() if domain != COVARIANCE)
+                raise ValueError(f"{name!r} cannot be drawn; choose from {', '.join(choices)}.")
+            domain, value = known[name]
+            parts = [numbers(x, name) for x in pair] if isinstance(pair, Sequence) else []
+            if len(parts) != 2 or {x.shape for x in parts} - {(), value.shape}:
+                raise ValueError(
+                    f"{name!r} takes {form}, each one number or of shape {value.shape}."
+                )
+            a, b = (x + np.zeros(value.shape) for x in parts)
+            NONNEGATIVE.check(b if normal else b - a, f"The spread of {name!r}, given as {form},")
+            reach = random.LARGEST_NORMAL * b
+            for end in (a - reach, a + reach) if normal else (a, b):
+                domain.check(end, f"An extreme draw of {name!r} (narrow it, or use uniform=)")
+            checked[name] = leaf(arrays_for(parts).stack([a, b]))
+        return checked
 
     @property
     def times(self) -> Array:
-        return self.clock.columns.times[0]  # type: ignore[no-any-return]
+        return jnp.asarray(self.clock.columns.times[0])
+
+    def __repr__(self) -> str:
+        kind = "a recording" if self.path is not None else repr(self.model.dynamics)
+        truth = ", ".join(map(repr, self.legs)) or kind
+        return (
+            f"Scenario({truth}; seen by {', '.join(self.model.sensors)}; {len(self.elapsed)} steps)"
+        )
+
+
+def _ordered(start: Gaussian, states: tuple[str, ...]) -> Gaussian:
+    names = start.states or states
+    if (
+        sorted(names) != sorted(states)
+        or start.cov.shape != (len(states),) * 2
+        or start.mean.ndim > 1
+    ):
+        raise ValueError(f"start must be one Gaussian over the true states: {', '.join(states)}.")
+    order = np.array([names.index(name) for name in states])
+    mean, cov = (arrays_for(x).asarray(x) for x in start)
+    return Gaussian(mean[order], cov[order][:, order], states)

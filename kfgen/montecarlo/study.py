@@ -23,8 +23,9 @@ from kfgen.filters.stepping import (
     working_dtype,
 )
 from kfgen.linalg import diagonal, eliminate, rounding
+from kfgen.montecarlo.drawing import draw_row, draw_start, plan
 from kfgen.montecarlo.scenario import Scenario
-from kfgen.montecarlo.simulation import checked_count, draw_row, draw_start, schedule
+from kfgen.montecarlo.simulation import checked_count
 from kfgen.states import scored_states, select
 from kfgen.text import table
 
@@ -89,22 +90,23 @@ def _sums(
     dtype: Any,
 ) -> Any:
     filter, scenario = cast((filter, scenario), dtype)
-    numbers, rows = schedule(scenario)
-    first = jax.tree.map(lambda x: x[0], (numbers, rows))
+    planned = plan(scenario)
+    rows = planned.blank
+    first = jax.tree.map(lambda x: x[0], planned)
     opening = jax.tree.map(lambda x: x[jnp.argmax(rows.interval.dt > 0)], rows.interval)
 
     def start(run: Array) -> Any:
         target = draw_start(scenario, key, run)
         return target, begin(
-            filter, scenario.start, draw_row(scenario, target, *first)[1].reports, opening
+            filter, scenario.start, draw_row(scenario, target, first)[1].row.reports, opening
         )
 
     def step(run: Array, carry: Any, planned: Any) -> Any:
-        target, row = draw_row(scenario, carry[0], *planned)
+        target, (truth, row) = draw_row(scenario, carry[0], planned)
         progress, done = advance(filter, carry[1], row, counted=False)
         alive = succeeded(final_status(filter, progress)) & (run < total)
         terms = jax.tree.map(
-            lambda x: jnp.where(alive, x, 0), _terms(filter, scenario, done, target.state, keep)
+            lambda x: jnp.where(alive, x, 0), _terms(filter, scenario, done, truth, keep)
         )
         return (target, progress), Total((alive.astype(np.int32), terms))
 
@@ -113,7 +115,7 @@ def _sums(
         step,
         lambda _: ((), jnp.array(True)),
         PerTrack(runs),
-        (numbers, rows),
+        planned,
         tracks=len(runs),
         backend=backend,
     )[1]

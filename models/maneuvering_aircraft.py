@@ -1,0 +1,24 @@
+"""An aircraft that flies straight legs and hard turns under a 2-D surveillance radar."""
+
+import numpy as np
+
+import kfgen as kf
+
+sensors = {"radar": kf.Spherical(sigma_range=30.0, sigma_azimuth=2e-3)}
+
+model = kf.Model(kf.Singer("xy", sigma=kf.Free(5.0), tau=kf.Free(20.0)), sensors)
+
+filter = kf.ExtendedKalmanFilter(model)
+
+scenario = kf.Scenario.scripted(
+    [
+        kf.Straight(70),
+        kf.Turn(20, g=3),
+        kf.Straight(70),
+        kf.Turn(16, g=-4),
+        kf.Straight(64),
+    ],
+    sensors,
+    times=2.0 * np.arange(120),
+    start=kf.Gaussian([20e3, 200, 30e3, -150], np.diag([100, 5, 100, 5]) ** 2),  # x, vx, y, vy
+)
