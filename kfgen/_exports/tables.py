@@ -1,4 +1,3 @@
+from kfgen.io.tables import read_tracks, run_table
 
-from kfgen.io.grouping import read_tracks
-
-__all__ = ["read_tracks"]
+__all__ = ["read_tracks", "run_table"]

@@ -1,0 +1,101 @@
+"""The options of every command that reads a table."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from kfgen.io.options import MAX_ROWS, Options
+
+
+def _pairs(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
+    for text in texts:
+        if "=" not in text:
+            raise ValueError(f"{param.opts[0]} takes {param.metavar}, not {text!r}.")
+    return {name.strip(): value for name, _, value in (text.partition("=") for text in texts)}
+
+
+def _sensors(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> Any:
+    return {name: values.split(",") for name, values in _pairs(ctx, param, texts).items()}
+
+
+def _names(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> Any:
+    if len(texts) == 1 and "=" not in texts[0]:
+        return texts[0].split(",")
+    return _sensors(ctx, param, texts) or None
+
+
+def _origin(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    try:
+        return None if text is None else tuple(map(float, text.split(",")))
+    except ValueError:
+        raise ValueError(f"--origin takes numbers, as in 42.2,-83.4, not {text!r}.") from None
+
+
+_OPTIONS = [
+    click.option(
+        "--column", "columns", multiple=True, metavar="ROLE=HEADER", callback=_pairs,
+        help="The column for time, id, sensor, a channel (range or radar.range), sigma_CHANNEL, "
+        "true_STATE or a known input. With no HEADER, none. May be repeated.",
+    ),
+    click.option(
+        "--unit", "units", multiple=True, metavar="ROLE=UNIT", callback=_pairs,
+        help="A unit that the header lacks, as in altitude=ft, azimuth=deg or time=ms.",
+    ),
+    click.option(
+        "--sensor", "sensors", multiple=True, metavar="SENSOR=VALUE", callback=_sensors,
+        help="What the sensor column calls one of the model's sensors.",
+    ),
+    click.option(
+        "--names", multiple=True, metavar="[TAG=]A,B,...", callback=_names,
+        help="Headers for a file that has none; with TAG, for the rows that start with it.",
+    ),
+    click.option(
+        "--origin", metavar="LAT,LON[,HEIGHT]", callback=_origin,
+        help="Where x = y = z = 0 lies, in degrees and metres.  [default: the median place]",
+    ),
+    click.option(
+        "--dates", type=click.Choice(["day-first", "month-first"]),
+        help="How to read a date such as 01/02/2024.",
+    ),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option(
+        "--missing", multiple=True, metavar="TEXT", help="Marks an empty cell, as -9999 may."
+    ),
+    click.option("--encoding", metavar="NAME", help="That of a file which is not Unicode."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option(
+        "--held", type=click.Choice(["use", "skip"]), default="use", show_default=True,
+        help="What to do with a report that has the same values as the one before.",
+    ),
+    click.option(
+        "--max-gap", type=float, metavar="SECONDS", help="Begin a new track after a longer gap."
+    ),
+    click.option(
+        "--max-rows", type=click.IntRange(1), metavar="N", default=MAX_ROWS, show_default=True,
+        help="Refuse a longer table.",
+    ),
+]  # fmt: skip
+
+own_functions_option = click.option(
+    "--model",
+    "functions",
+    metavar="FILE.py",
+    help="For a saved design with your own dynamics or sensors: the file that defines them.",
+)
+
+
+def reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The command receives them together, as the `Options` named `reading`."""
+
+    @functools.wraps(command)
+    def gathered(**given: Any) -> None:
+        names = [field.name for field in dataclasses.fields(Options) if field.name in given]
+        reading = Options(**{name: given.pop(name) for name in names}, command_line=True)
+        command(reading=reading, **given)
+
+    for option in reversed(_OPTIONS):
+        gathered = option(gathered)
+    return gathered

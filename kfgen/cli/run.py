@@ -1,0 +1,46 @@
+"""`kfgen run`: filter a table of reports."""
+
+import click
+
+from kfgen.cli.options import own_functions_option, reading_options
+from kfgen.cli.source import open_source
+from kfgen.io.options import Options
+from kfgen.io.tables import read_grouped
+
+_FAILURES = ("not started", "diverged", "invalid")
+
+
+@click.command("run", short_help="Filter a table of reports, and write the estimates.")
+@click.argument("model")
+@click.argument("file")
+@reading_options
+@click.option(
+    "--out", "-o", required=True, metavar="PATH", help="A .csv, .tsv, .parquet or .xlsx to write."
+)
+@own_functions_option
+def command(model: str, file: str, out: str, functions: str | None, reading: Options) -> None:
+    """Run the filter of MODEL over the reports in FILE, and write one estimate for each row.
+
+    FILE is CSV, TSV, JSON Lines, Parquet or xlsx, or - for standard input. The estimates have its
+    own ids and times, each state and its sigma in SI units, and a status.
+
+    \b
+    Example:
+      kfgen run design.json flights.csv --out estimates.csv
+    """
+    from kfgen.io.results import filtered_table
+    from kfgen.io.writing import check_output, write_table
+
+    check_output(out, model, file, functions or model)
+    source = open_source(model, functions)
+    reports, grouping = read_grouped(file, source.filter.model, reading)
+    click.echo("\n".join(reports.summary))
+    table = filtered_table(source.filter, reports, grouping, source.names.get("prior"))
+    counts = table["status"].value_counts()
+    tally = ", ".join(f"{count:,} {word}" for word, count in counts.items())
+    if table[source.filter.model.states[0]].isna().all():
+        raise ValueError(f"No row got an estimate ({tally}). Check the units, and the model's noise.")
+    write_table(table, out)
+    click.echo(f"Wrote {len(table):,} rows to {out}: {tally}.")
+    if failed := counts[counts.index.isin(_FAILURES)].sum():
+        click.echo(f"Warning: {failed:,} row(s) have no estimate; see their status.", err=True)

@@ -1,0 +1,67 @@
+"""What the user says about a table, and how to tell them to say more."""
+
+import codecs
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+MAX_ROWS = 20_000_000
+_CHOICES = {"dates": ("day-first", "month-first"), "decimal": (".", ","), "held": ("use", "skip")}
+_FLAGS = {"columns": "column", "units": "unit", "sensors": "sensor"}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `read_tracks`, which documents them."""
+
+    columns: Mapping[str, str | None] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    sensors: Mapping[str, Any] = field(default_factory=dict)
+    names: Sequence[str] | Mapping[str, Sequence[str]] | None = None
+    origin: Sequence[float] | None = None
+    dates: str | None = None
+    decimal: str | None = None
+    missing: str | Sequence[Any] = ()
+    encoding: str | None = None
+    sheet: str | None = None
+    held: str = "use"
+    max_gap: float | None = None
+    max_rows: int = MAX_ROWS
+    command_line: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in (None, *choices):
+                raise ValueError(
+                    f"{name} is {getattr(self, name)!r}; choose {choices[0]!r} or {choices[1]!r}."
+                )
+        for name in _FLAGS:
+            if not isinstance(getattr(self, name), Mapping):
+                raise TypeError(f"{name} must be a dict, not {getattr(self, name)!r}.")
+        if self.max_gap is not None and not self.max_gap > 0:
+            raise ValueError(f"The longest gap is {self.max_gap}; give seconds, more than zero.")
+        if self.origin is not None:
+            place = np.asarray(self.origin, float)
+            if place.shape not in ((2,), (3,)) or not np.isfinite(place).all() or abs(place[0]) > 90:
+                raise ValueError(
+                    f"The origin is {self.origin}; give latitude and longitude in degrees, "
+                    "and optionally a height in metres."
+                )
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise ValueError(
+                f"There is no encoding {self.encoding!r}; try one such as utf-8, cp1252 or cp1251."
+            ) from None
+
+    def hint(self, option: str, value: Any, key: str | None = None) -> str:
+        """An option as this user would write it."""
+        if not self.command_line:
+            return f"{option}={value if key is None else {key: value}!r}"
+        text = ",".join(map(str, value)) if isinstance(value, list | tuple) else value
+        text = "" if text is None else str(text)
+        flag = _FLAGS.get(option, option.replace("_", "-"))
+        return f"--{flag} {shlex.quote(text if key is None else f'{key}={text}')}"
