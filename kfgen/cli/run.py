@@ -39,7 +39,9 @@ def command(model: str, file: str, out: str, functions: str | None, reading: Opt
     counts = table["status"].value_counts()
     tally = ", ".join(f"{count:,} {word}" for word, count in counts.items())
     if table[source.filter.model.states[0]].isna().all():
-        raise ValueError(f"No row got an estimate ({tally}). Check the units, and the model's noise.")
+        raise ValueError(
+            f"No row got an estimate ({tally}). Check the units, and the model's noise."
+        )
     write_table(table, out)
     click.echo(f"Wrote {len(table):,} rows to {out}: {tally}.")
     if failed := counts[counts.index.isin(_FAILURES)].sum():

@@ -20,7 +20,9 @@ def _objective(name: str | None, horizon: int | None) -> Any:
         return PredictionError(horizon or 1, robust=name != "squared")
     if horizon:
         raise ValueError(f"--horizon goes with --objective prediction or squared, not {name}.")
-    return {"likelihood": NegativeLogLikelihood(), "total": TotalPredictionError(), None: None}[name]
+    return {"likelihood": NegativeLogLikelihood(), "total": TotalPredictionError(), None: None}[
+        name
+    ]
 
 
 @click.command("tune", short_help="Fit a filter to a recording or a scenario, and save the design.")

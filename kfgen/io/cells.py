@@ -123,7 +123,9 @@ def read_numbers(table: Table, column: int, decimal: str, in_degrees: bool = Fal
     if (infinite := np.isinf(values)).any():
         hint = table.options.hint("missing", str(cells[infinite].iloc[0]).strip())
         if not is_missing(table, text_of(cells[infinite])).all():
-            raise table.bad_cell(column, infinite, f"is infinite. Correct it, or skip it with {hint}.")
+            raise table.bad_cell(
+                column, infinite, f"is infinite. Correct it, or skip it with {hint}."
+            )
         values[infinite] = np.nan
     return values
 

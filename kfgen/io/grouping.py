@@ -103,7 +103,9 @@ def group(reports: Reports) -> Grouping:
     lengths = np.diff(starts, append=len(order))
     by_track = order[np.lexsort((order, tracks))]
     if backward := ((np.diff(reports.columns.times[by_track]) < 0) & (np.diff(tracks) == 0)).sum():
-        reports.table.notes.append(f"{counted(backward, 'step')} back in time: the rows were sorted.")
+        reports.table.notes.append(
+            f"{counted(backward, 'step')} back in time: the rows were sorted."
+        )
     skipped = _apply_repeats(reports, rows, np.repeat(np.arange(len(starts)), lengths))
     grouped = from_blocks(
         pack(rows, lengths),

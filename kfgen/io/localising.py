@@ -50,7 +50,9 @@ def _check_no_other_frame(table: Table, model: Model, measured: dict[str, Values
 def _check_reach(table: Table, places: Places, latitude: Any, longitude: Any) -> None:
     distance = np.nan_to_num(arc(latitude, longitude, places.by_row))
     row = int(np.argmax(distance))
-    far = f"{table.name}, {table.where(row)} is {distance[row] / 1e3:,.0f} km from its frame's origin"
+    far = (
+        f"{table.name}, {table.where(row)} is {distance[row] / 1e3:,.0f} km from its frame's origin"
+    )
     if distance[row] > _HORIZON:
         raise ValueError(
             f"{far}, beyond the reach of a plane. Empty that fix if it is wrong, split the track, "

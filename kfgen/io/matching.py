@@ -113,7 +113,9 @@ class Matcher:
     def _keys(names: Sequence[str], sensor: str | None) -> list[str]:
         return [*(affixed(names, [key(sensor)]) if sensor else ()), *names]
 
-    def matches(self, names: Sequence[str], dimension: str | None, chosen: bool = False) -> list[int]:
+    def matches(
+        self, names: Sequence[str], dimension: str | None, chosen: bool = False
+    ) -> list[int]:
         """Among the columns that the user has not `chosen` for a role, or among those."""
         return [
             number
@@ -154,7 +156,9 @@ class Matcher:
         if entry is not None:
             text = self.options.units[entry]
         else:
-            known = {name: unit for name, unit in readings(header, dimension).items() if name in keys}
+            known = {
+                name: unit for name, unit in readings(header, dimension).items() if name in keys
+            }
             whole = None in known.values() and key(header) not in ("fl", "flightlevel")
             text = None if whole else unit_text(header, dimension)
         if text is None or (dimension == "time" and re.search("[:/]|yy|unix|epoch", text.lower())):
@@ -188,7 +192,9 @@ class Matcher:
         for number in (n for n in loose if n not in found):
             unit = find_unit(unit_text(header := self.table.headers[number], "time") or "", "time")
             columns.append(
-                Column(number, header, unit) if columns else self.column(number, "time", names, "time")
+                Column(number, header, unit)
+                if columns
+                else self.column(number, "time", names, "time")
             )
         return (columns, date) if columns or not date else ([date], None)
 

@@ -45,7 +45,11 @@ class Options:
             raise ValueError(f"The longest gap is {self.max_gap}; give seconds, more than zero.")
         if self.origin is not None:
             place = np.asarray(self.origin, float)
-            if place.shape not in ((2,), (3,)) or not np.isfinite(place).all() or abs(place[0]) > 90:
+            if (
+                place.shape not in ((2,), (3,))
+                or not np.isfinite(place).all()
+                or abs(place[0]) > 90
+            ):
                 raise ValueError(
                     f"The origin is {self.origin}; give latitude and longitude in degrees, "
                     "and optionally a height in metres."

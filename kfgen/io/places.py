@@ -29,7 +29,9 @@ def _middles(latitude: Any, longitude: Any, groups: Any) -> pd.DataFrame:
     places = pd.DataFrame({"lat": latitude, "lon": _wrapped(longitude), "far": longitude % 360})
     by_group = places.groupby(groups)
     middles, spread = by_group.median(), by_group.std(ddof=0)
-    middles["lon"] = middles["lon"].mask(spread["far"] < spread["lon"] - 1, _wrapped(middles["far"]))
+    middles["lon"] = middles["lon"].mask(
+        spread["far"] < spread["lon"] - 1, _wrapped(middles["far"])
+    )
     return middles[["lat", "lon"]]
 
 

@@ -55,7 +55,9 @@ class Reports:
 
     @property
     def cells(self) -> pd.DataFrame:
-        return self.table.cells.iloc[:, : len(self.table.headers)].set_axis(self.table.headers, axis=1)
+        return self.table.cells.iloc[:, : len(self.table.headers)].set_axis(
+            self.table.headers, axis=1
+        )
 
     @property
     def summary(self) -> list[str]:
@@ -139,7 +141,9 @@ def _left_out(table: Table, masks: dict[str, Any]) -> dict[str, Any]:
                 f"from {table.where(int(np.argmax(mask)))}."
             )
     if taken.all():
-        raise ValueError(f"Every row of {table.name} has {' or '.join(found)}, so none can be used.")
+        raise ValueError(
+            f"Every row of {table.name} has {' or '.join(found)}, so none can be used."
+        )
     return found
 
 
@@ -152,7 +156,9 @@ def _known_input(table: Table, parts: list[Column], values: Values, fill: Any, u
                 column.number, lacking, "leaves a known input without a first value. Fill it in."
             )
         if count := (np.isnan(before) & usable).sum():
-            table.notes.append(f"{counted(count, 'empty cell')} of {column.header!r} kept the last value.")
+            table.notes.append(
+                f"{counted(count, 'empty cell')} of {column.header!r} kept the last value."
+            )
     return np.stack(held, axis=-1) if len(held) > 1 else held[0]
 
 
@@ -161,7 +167,9 @@ def _check_values(table: Table, plan: Plan, measured: dict[str, Values], sigmas:
         for channel, values in channels.items():
             if (column := plan.sigmas[name][channel]) and (values < 0).any():
                 raise table.bad_cell(
-                    column.number, values < 0, "is a negative sigma. Empty it to use the sensor's own."
+                    column.number,
+                    values < 0,
+                    "is a negative sigma. Empty it to use the sensor's own.",
                 )
     empty = [
         f"{name}.{channel}"
@@ -170,7 +178,9 @@ def _check_values(table: Table, plan: Plan, measured: dict[str, Values], sigmas:
         if np.isnan(values).all() and plan.measurements[name][channel]
     ]
     if all(np.isnan(x).all() for channels in measured.values() for x in channels.values()):
-        raise ValueError(f"{table.name} holds no measurement: the columns of its channels are empty.")
+        raise ValueError(
+            f"{table.name} holds no measurement: the columns of its channels are empty."
+        )
     if empty:
         table.warnings.append(f"{table.name} has no value for {', '.join(empty)}.")
 

@@ -44,7 +44,9 @@ def estimate_table(
     out get the reason as their status.
     """
     status = pd.Categorical(status)
-    status = status.add_categories([word for word in reports.left_out if word not in status.categories])
+    status = status.add_categories(
+        [word for word in reports.left_out if word not in status.categories]
+    )
     for reason, rows in reports.left_out.items():
         status[rows] = reason
     columns = {
@@ -97,7 +99,9 @@ def _filtered(
 
     gains, innovations = estimates.rows("gain"), estimates.rows("innovation")
     reported = np.any([~np.isnan(z).all(1) for z in measurements.values()], axis=0)
-    unused = [(np.isnan(innovations[name]) > np.isnan(z)).any(1) for name, z in measurements.items()]
+    unused = [
+        (np.isnan(innovations[name]) > np.isnan(z)).any(1) for name, z in measurements.items()
+    ]
     rejected = [~np.isnan(nis[name]) & ~gains[name].any((1, 2)) for name in measurements]
     broken = so_far(~np.isfinite(mean + sigma).all(1))
     # A track may be flagged with no row to show where, and then none of it is to be trusted.

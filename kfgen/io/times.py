@@ -154,7 +154,9 @@ def _scaled(values: Any, unit: Unit) -> Any:
     return values * unit.factor if unit.factor >= 1 else values / round(1 / unit.factor)
 
 
-def read_times(table: Table, column: Column, date: Column | None, decimal: str, tracks: Any) -> Times:
+def read_times(
+    table: Table, column: Column, date: Column | None, decimal: str, tracks: Any
+) -> Times:
     """`date` gives the day to a time of day. `tracks` numbers each row's track."""
     cells = table.cells[column.number]
     if cells.dtype.kind == "M" and cells.notna().any():

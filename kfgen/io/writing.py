@@ -26,7 +26,9 @@ def check_output(path: PathLike, *inputs: PathLike) -> None:
     if suffix in _LIBRARIES:
         extra_library(_LIBRARIES[suffix], f"Writing {suffix}")
     elif suffix not in _SEPARATORS:
-        raise ValueError(f"Cannot tell how to write {path}; end it in .csv, .tsv, .parquet or .xlsx.")
+        raise ValueError(
+            f"Cannot tell how to write {path}; end it in .csv, .tsv, .parquet or .xlsx."
+        )
 
 
 def _guarded(text: pd.Series) -> pd.Series:
@@ -54,7 +56,9 @@ def _write_text(frame: pd.DataFrame, path: Path, separator: str) -> None:
         import pyarrow.csv  # ten times as fast
 
         for start in range(0, len(frame), _MANY_ROWS):
-            rows = pyarrow.Table.from_pandas(frame[start : start + _MANY_ROWS], preserve_index=False)
+            rows = pyarrow.Table.from_pandas(
+                frame[start : start + _MANY_ROWS], preserve_index=False
+            )
             options = pyarrow.csv.WriteOptions(include_header=not start, delimiter=separator)
             pyarrow.csv.write_csv(rows, file, options)
 
@@ -65,7 +69,9 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     from openpyxl.utils.exceptions import IllegalCharacterError
 
     if len(frame) > _SHEET_ROWS:
-        raise ValueError(f"A sheet holds {_SHEET_ROWS:,} rows, not {len(frame):,}; use .parquet or .csv.")
+        raise ValueError(
+            f"A sheet holds {_SHEET_ROWS:,} rows, not {len(frame):,}; use .parquet or .csv."
+        )
     book = Workbook(write_only=True)
     sheet = book.create_sheet("estimates")
 
@@ -75,7 +81,9 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
         try:
             text = WriteOnlyCell(sheet, str(value))
         except IllegalCharacterError:
-            raise ValueError(f"xlsx cannot hold the text {value!r:.60}; use .parquet or .csv.") from None
+            raise ValueError(
+                f"xlsx cannot hold the text {value!r:.60}; use .parquet or .csv."
+            ) from None
         text.data_type = "s"  # never a formula
         return text
 
