@@ -191,6 +191,16 @@ def test_elementary_functions_are_good_to_a_few_ulp(name, dtype):
     assert_allclose(elementwise(getattr(jnp, name), *args), expected, rtol=3 * np.finfo(dtype).eps)
 
 
+def test_a_while_loop_under_vmap_lets_each_element_stop_on_its_own():
+    def doublings(limit):
+        return jax.lax.while_loop(lambda c: c[0] < limit, lambda c: 2 * c, jnp.array([1.0, 3.0]))
+
+    limits = np.array([0.5, 3.0, 100.0])
+    result = elementwise(lambda x: jax.vmap(doublings)(jnp.stack([x, 5 * x, x])), limits)
+    expected = 2 ** np.maximum(np.ceil(np.log2(np.outer(limits, [1, 5, 1]))), 0)
+    assert_allclose(result, expected[..., None] * [1, 3])
+
+
 def test_an_unknown_primitive_falls_back_once_or_raises():
     x = np.linspace(1, 2, 5)
     with pytest.raises(NotImplementedError, match="digamma.*backend='xla'"):

@@ -46,9 +46,12 @@ def _state(source: Source, given: Sequence[str]) -> dict[str, float]:
     metavar="NAME=VALUE",
     help="Where to linearise; may be repeated. By default, at the start of the model's scenario.",
 )
-def command(model: str, dt: float, state: tuple[str, ...]) -> None:
+@click.option(
+    "--model", "own", metavar="FILE", help="The Python file with a saved design's own functions."
+)
+def command(model: str, dt: float, state: tuple[str, ...], own: str | None) -> None:
     """Print a model's states and parameters, and its F, Q, H and R."""
-    source = open_source(model)
+    source = open_source(model, own)
     declared, values = source.filter.model, _state(source, state)
     names, x = declared.states, jnp.array(list(values.values()))
     listed = {

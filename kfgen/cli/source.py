@@ -59,8 +59,9 @@ def open_source(argument: str, model: str | None = None) -> Source:
     if path.suffix != ".py":
         from kfgen.io.designs import load
 
-        filter = load(path, None if model is None else open_source(model).model)
-        return Source(filter.model, filter, None, {})
+        own = None if model is None else open_source(model)
+        filter = load(path, own and own.filter)
+        return Source(filter.model, filter, own and own.scenario, own.names if own else {})
     names = _run(path)
     declared, filter = (
         _defined(names, "model", Model, path),

@@ -7,6 +7,7 @@ so the graph does not grow with the number of time steps.
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -192,19 +193,20 @@ class Interpreter:
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
         def with_condition(carried: list[Nodes]) -> list[Nodes]:
-            return [*self._arrays(params["cond_jaxpr"], [*operands[:first], *carried]), *carried]
+            """Under `vmap` there is a condition for each element, and the loop runs for any."""
+            (active,) = self._arrays(params["cond_jaxpr"], [*operands[:first], *carried])
+            return [np.asarray(reduce(Node.__or__, active.flat), dtype=object), active, *carried]
 
         def body(index: Node, carried: list[Nodes]) -> tuple[list[Nodes], list[Nodes]]:
-            active, *old = carried
+            _, active, *old = carried
             new = self._arrays(params["body_jaxpr"], [*operands[first:second], *old])
-            if active.item().varying:  # a track that has finished waits for the rest of its vector
-                new = [
-                    each(primitives.select, active, *pair) for pair in zip(old, new, strict=True)
-                ]
+            if active.size > 1 or active.item().varying:  # what has finished waits for the rest
+                pairs = zip(old, new, strict=True)
+                new = [each(primitives.select, active.T, a.T, b.T).T for a, b in pairs]
             return with_condition(new), []
 
         loop = Loop(self._depth + 1, None)
-        return self._loop(equation, loop, with_condition(operands[second:]), body)[0][1:]
+        return self._loop(equation, loop, with_condition(operands[second:]), body)[0][2:]
 
     def _scan(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
         closed, length, reverse = (equation.params[key] for key in ("jaxpr", "length", "reverse"))

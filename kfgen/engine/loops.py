@@ -28,7 +28,7 @@ def _refine(
     groups: dict[Any, int] = {}
     return [
         Guess(
-            groups.setdefault((guess.group, value), len(groups)),
+            (groups.setdefault((guess.group, value), len(groups)), value.dtype),
             guess.changes or change,
             guess.varying or value.varying,
         )

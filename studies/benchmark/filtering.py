@@ -62,7 +62,7 @@ def by_kfgen(dynamics: type, prior: kf.Gaussian, values: Any, tracks: kf.Tracks)
 def by_dynamax(one_axis: Callable[..., Any], prior: kf.Gaussian, values: Any, zs: Any) -> Any:
     F, Q, R = matrices(one_axis, values)
     params = ParamsNLGSSM(prior.mean, prior.cov, lambda x: F @ x, Q, radar, R)
-    run = partial(extended_kalman_filter, params, output_fields=["marginal_loglik"])
+    run = partial(extended_kalman_filter, params, output_fields=[])
     return jax.vmap(lambda z: run(z).marginal_loglik)(zs).sum()
 
 
