@@ -1,13 +1,37 @@
 """The built-in sensors. Each is a `Sensor` declaration like a user's own."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from kfgen.formulas import bind, shapes_of
+from kfgen.linalg import safe_sqrt
 from kfgen.params import checked_axes
 from kfgen.sensors.declaration import Sensor
+from kfgen.sensors.mount import Mount, dot
+
+_GEOMETRY = {
+    "site": (((2,), (3,)), "(x, y) or (x, y, z)"),
+    "attitude": (((3,),), "(heading, pitch, roll)"),
+    "coupling": (((),), "one number, in seconds"),
+}
+
+
+def _geometry(kind: str, **given: Any) -> dict[str, Any]:
+    params = {name: value for name, value in given.items() if value is not None}
+    for name, shape in shapes_of(params):
+        if shape not in _GEOMETRY[name][0]:
+            raise ValueError(f"{kind}'s {name} has shape {shape}; give {_GEOMETRY[name][1]}.")
+    return params
+
+
+class _Catalogued(Sensor):
+    def recipe(self) -> tuple[str | None, dict[str, Any]]:
+        given = self.as_given()
+        bias = {name: state or given[f"bias_{name}"] for name, state in self.biases}
+        return None, super().recipe()[1] | ({"bias": bias} if bias else {})
 
 
 def _position(axes: str, s: Any, p: Any, t: Any) -> dict[str, Any]:
@@ -16,73 +40,131 @@ def _position(axes: str, s: Any, p: Any, t: Any) -> dict[str, Any]:
     }
 
 
-def _coupling(kind: str, coupling: Any) -> dict[str, Any]:
-    params = {} if coupling is None else {"coupling": coupling}
-    if any(shape for _, shape in shapes_of(params)):
-        raise ValueError(f"{kind}'s coupling must be one number, in seconds.")
-    return params
-
-
-class Position(Sensor):
+class Position(_Catalogued):
     """Reports position, with one channel for each of `axes`.
 
-    `sigma`, m, is one number or one for each axis. In its place `cov`, m², is a whole covariance.
-    With `coupling`, s, each axis reads that much of its velocity too, as a chirp's range does.
+    `sigma`, m, is one number or one for each axis. In its place `cov`, m², is a whole covariance,
+    or `precision`, 1/m², its inverse, which may be singular. With `coupling`, s, each axis reads
+    that much of its velocity too, as a chirp's range does. See `Sensor` for `bias` and
+    `sigma_time`.
     """
 
     axes: str = eqx.field(static=True)
 
     def __init__(
-        self, axes: str, *, sigma: Any = None, cov: Any = None, coupling: Any = None
+        self,
+        axes: str,
+        *,
+        sigma: Any = None,
+        cov: Any = None,
+        precision: Any = None,
+        coupling: Any = None,
+        bias: Mapping[str, Any] | None = None,
+        sigma_time: Any = None,
     ) -> None:
         self.axes = checked_axes(axes)
         super().__init__(
-            bind(_position, axes), sigma, cov=cov, params=_coupling("Position", coupling)
+            bind(_position, axes),
+            sigma,
+            cov=cov,
+            precision=precision,
+            bias=bias,
+            sigma_time=sigma_time,
+            params=_geometry("Position", coupling=coupling),
         )
 
+    def recipe(self) -> tuple[str | None, dict[str, Any]]:
+        given = self.as_given()
+        by_name = {axis: given[name] for axis in self.axes if (name := f"sigma_{axis}") in given}
+        return None, super().recipe()[1] | ({"sigma": by_name} if by_name else {})
 
-def _site(p: Any) -> dict[str, Any]:
-    return {axis: p.site[i] if i < len(p.site) else 0.0 for i, axis in enumerate("xyz")}
 
-
-def _spherical(
-    channels: tuple[str, ...], from_north: bool, s: Any, p: Any, t: Any
+def _sighted(
+    channels: tuple[str, ...], mount: Mount, from_north: bool, s: Any, p: Any, t: Any
 ) -> dict[str, Any]:
     # Reading a state that is absent raises the error that names it.
-    axes = [axis for axis in "xyz" if axis in s or (axis == "z" and "elevation" in channels)] or [
-        "x"
-    ]
-    offset = {axis: (s[axis] if axis in axes else 0.0) - site for axis, site in _site(p).items()}
-    x, y, z = offset.values()
-    distance = jnp.sqrt(x * x + y * y + z * z)
+    needs_height = "elevation" in channels or "v" in channels
+    axes = [axis for axis in "xyz" if axis in s or (axis == "z" and needs_height)] or ["x"]
+    offset, (x, y, z) = mount.sight([s[axis] if axis in axes else 0.0 for axis in "xyz"], p)
+    distance = jnp.sqrt(dot(offset, offset))
 
     def rate() -> Any:
-        return sum(offset[axis] * s[f"v{axis}"] for axis in axes) / distance
+        velocity = [s[f"v{axis}"] if axis in axes else 0.0 for axis in "xyz"]
+        return dot(offset, mount.relative(velocity, p)) / distance
 
     formulas = {
         "range": lambda: distance + p.coupling * rate() if "coupling" in p else distance,
         "azimuth": lambda: jnp.arctan2(x, y) if from_north else jnp.arctan2(y, x),
         "elevation": lambda: jnp.arctan2(z, jnp.sqrt(x * x + y * y)),
+        "u": lambda: x / distance,
+        "v": lambda: z / distance,
         "range_rate": rate,
     }
     return {channel: formulas[channel]() for channel in channels}
 
 
-def _cartesian(from_north: bool, z: Any, p: Any, t: Any) -> dict[str, Any]:
+def _located(mount: Mount, from_north: bool, z: Any, p: Any, t: Any) -> dict[str, Any]:
+    if "u" in z:
+        v = z.v if "v" in z else 0.0
+        direction = [z.u, safe_sqrt(jnp.maximum(1 - z.u**2 - v**2, 0)), v]
+        return mount.place([z.range * part for part in direction], p)
     elevation = z.elevation if "elevation" in z else 0.0
     ground = z.range * jnp.cos(elevation)
     along, across = ground * jnp.cos(z.azimuth), ground * jnp.sin(z.azimuth)
-    offset = (*((across, along) if from_north else (along, across)), z.range * jnp.sin(elevation))
-    return {axis: site + part for (axis, site), part in zip(_site(p).items(), offset, strict=True)}
+    level = (across, along) if from_north else (along, across)
+    return mount.place([*level, z.range * jnp.sin(elevation)], p)
 
 
-class Spherical(Sensor):
+class _Mounted(_Catalogued):
+    """Measures along a line of sight those channels whose sigma is given."""
+
+    platform: str | None = eqx.field(static=True)
+    stabilized: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        sigmas: Mapping[str, Any],
+        mount: Mount,
+        geometry: Mapping[str, Any],
+        from_north: bool = True,
+        **errors: Any,
+    ) -> None:
+        kind = type(self).__name__
+        sigma = {channel: value for channel, value in sigmas.items() if value is not None}
+        if not sigma:
+            raise ValueError(
+                f"{kind} measures nothing; give a sigma for at least one channel, such as "
+                "sigma_range=30.0."
+            )
+        if not isinstance(mount.platform, str) and mount != Mount():
+            raise ValueError(
+                f"{kind}'s platform is {mount.platform!r:.60}; give a name such as 'ship', and its "
+                "motion as the inputs ship_position, ship_attitude and ship_velocity."
+            )
+        self.platform, self.stabilized = mount
+        locates = "range" in sigma and ("azimuth" in sigma or "u" in sigma)
+        super().__init__(
+            bind(_sighted, tuple(sigma), mount, from_north),
+            sigma,
+            angles=[channel for channel in sigma if channel in ("azimuth", "elevation")],
+            params=_geometry(kind, **geometry),
+            locate=bind(_located, mount, from_north) if locates else None,
+            **errors,
+        )
+
+
+class Spherical(_Mounted):
     """A radar, or any sensor of range (m), azimuth (rad), elevation (rad) and range rate (m/s).
 
     It measures those channels, in that order, whose sigma is given. `site` is its (x, y) or
     (x, y, z) in metres. Azimuth runs clockwise from north (+y), or with `azimuth_from="x"`,
     from +x toward +y. An axis that the dynamics lack counts as zero, but elevation needs z.
     With a chirp's `coupling`, s, the range reads that much of the range rate too.
+
+    `attitude`, (heading, pitch, roll) in rad, turns the sensor. On a `platform`, say "ship", it
+    reads the inputs `ship_position`, `ship_attitude` and, for range rate, `ship_velocity`; `site`
+    and `attitude` are then in the platform's axes: starboard, forward, up. One that is `stabilized`
+    ignores the platform's attitude. See `Sensor` for `bias` and `sigma_time`.
     """
 
     azimuth_from: str = eqx.field(static=True)
@@ -95,29 +177,59 @@ class Spherical(Sensor):
         sigma_elevation: Any = None,
         sigma_range_rate: Any = None,
         site: Any = (0.0, 0.0, 0.0),
+        attitude: Any = None,
+        platform: str | None = None,
+        stabilized: bool = False,
         azimuth_from: str = "north",
         coupling: Any = None,
+        bias: Mapping[str, Any] | None = None,
+        sigma_time: Any = None,
     ) -> None:
-        given = {
+        if azimuth_from not in ("north", "x"):
+            raise ValueError(f"azimuth_from is {azimuth_from!r}; choose 'north' or 'x'.")
+        self.azimuth_from = azimuth_from
+        sigmas = {
             "range": sigma_range,
             "azimuth": sigma_azimuth,
             "elevation": sigma_elevation,
             "range_rate": sigma_range_rate,
         }
-        sigma = {channel: value for channel, value in given.items() if value is not None}
-        if not sigma:
-            raise ValueError(
-                "Spherical measures nothing; give a sigma for at least one channel, such as sigma_range=30.0."
-            )
-        if azimuth_from not in ("north", "x"):
-            raise ValueError(f"azimuth_from is {azimuth_from!r}; choose 'north' or 'x'.")
-        if (shape := shapes_of({"site": site})[0][1]) not in ((2,), (3,)):
-            raise ValueError(f"Spherical's site has shape {shape}; give (x, y) or (x, y, z).")
-        self.azimuth_from, from_north = azimuth_from, azimuth_from == "north"
         super().__init__(
-            bind(_spherical, tuple(sigma), from_north),
-            sigma,
-            angles=[channel for channel in sigma if channel in ("azimuth", "elevation")],
-            params={"site": site, **_coupling("Spherical", coupling)},
-            locate=bind(_cartesian, from_north) if {"range", "azimuth"} <= set(sigma) else None,
+            sigmas,
+            Mount(platform, bool(stabilized)),
+            {"site": site, "attitude": attitude, "coupling": coupling},
+            azimuth_from == "north",
+            bias=bias,
+            sigma_time=sigma_time,
+        )
+
+
+class SineSpace(_Mounted):
+    """A flat array: range (m), the direction cosines u and v, and range rate (m/s).
+
+    The face looks along `attitude`, north by default; u runs to its right and v up it. A track
+    starts in front of the face. All else is as for `Spherical`.
+    """
+
+    def __init__(
+        self,
+        *,
+        sigma_range: Any = None,
+        sigma_u: Any = None,
+        sigma_v: Any = None,
+        sigma_range_rate: Any = None,
+        site: Any = (0.0, 0.0, 0.0),
+        attitude: Any = None,
+        platform: str | None = None,
+        stabilized: bool = False,
+        coupling: Any = None,
+        bias: Mapping[str, Any] | None = None,
+        sigma_time: Any = None,
+    ) -> None:
+        super().__init__(
+            {"range": sigma_range, "u": sigma_u, "v": sigma_v, "range_rate": sigma_range_rate},
+            Mount(platform, bool(stabilized)),
+            {"site": site, "attitude": attitude, "coupling": coupling},
+            bias=bias,
+            sigma_time=sigma_time,
         )

@@ -19,32 +19,9 @@ from kfgen.formulas import (
     noise_domains,
     shapes_of,
 )
-from kfgen.params import COVARIANCE, NONNEGATIVE, Domain, Parameterized
-
-
-def _variances_by_name(channels: tuple[str, ...], s: Any, p: Any, t: Any) -> dict[str, Any]:
-    return {name: p[f"sigma_{name}"] ** 2 for name in channels}
-
-
-def _variances_in_order(channels: tuple[str, ...], s: Any, p: Any, t: Any) -> dict[str, Any]:
-    return {
-        name: (p.sigma[i] if jnp.ndim(p.sigma) else p.sigma) ** 2 for i, name in enumerate(channels)
-    }
-
-
-def _variances_by_formula(
-    sigma: Formula, channels: tuple[str, ...], s: Any, p: Any, t: Any
-) -> dict[str, Any]:
-    sigmas = sigma(s, p, t)
-    if not isinstance(sigmas, Mapping):
-        sigmas = dict(
-            zip(channels, jnp.broadcast_to(jnp.asarray(sigmas), (len(channels),)), strict=True)
-        )
-    return {name: value**2 for name, value in sigmas.items()}
-
-
-def _stored_cov(s: Any, p: Any, t: Any) -> Any:
-    return p.cov
+from kfgen.params import NONNEGATIVE, Parameterized
+from kfgen.sensors.noise import Biases, biased, debiased, declared_bias, declared_noise
+from kfgen.sensors.precision import fold, kept_covariance
 
 
 class Sensor(Parameterized):
@@ -52,8 +29,11 @@ class Sensor(Parameterized):
 
     - `measure(s, p, t)` gives a dict of the channels, in order, written with `jax.numpy`.
     - `sigma` is the noise's standard deviation: a dict by channel, one number, one for each
-      channel, or a function of `(s, p, t)`. In its place `cov` is the whole covariance, or a
-      function that gives it. Numbers may be `Free`.
+      channel, or a function of `(s, p, t)`. In its place `cov` is the whole covariance, or
+      `precision` its inverse, which may be singular; either may be a function. Numbers may be
+      `Free`.
+    - `bias` maps channels to what is added to them: a number, or the name of a state.
+    - `sigma_time`, s, is the error of a time stamp. It adds noise along the target's velocity.
     - `angles` names the channels, in radians, whose residuals wrap at ±π.
     - `params` holds what the functions read from `p`, besides the known inputs.
     - `locate(z, p, t)`, if given, inverts `measure`: from channels by name to positions by name.
@@ -67,6 +47,8 @@ class Sensor(Parameterized):
     detection: Formula | None = eqx.field(static=True)
     channels: tuple[str, ...] = eqx.field(static=True)
     angles: tuple[str, ...] = eqx.field(static=True)
+    biases: Biases = eqx.field(static=True)
+    by_precision: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -74,69 +56,89 @@ class Sensor(Parameterized):
         sigma: Any = None,
         *,
         cov: Any = None,
+        precision: Any = None,
+        bias: Mapping[str, Any] | None = None,
+        sigma_time: Any = None,
         angles: Sequence[str] = (),
         params: Mapping[str, Any] | None = None,
         locate: Formula | None = None,
         detection: Formula | None = None,
     ) -> None:
         kind, params = type(self).__name__, dict(params or {})
-        self.measure, self.locate, self.detection = measure, locate, detection
         measured = analyse(measure, None, shapes_of(params), f"{kind}'s measure")
-        self.channels = tuple(measured.results)
-        measured.check(self.channels, f"{kind}'s measure", "channel")
-        if not self.channels:
+        self.channels = channels = tuple(measured.results)
+        measured.check(channels, f"{kind}'s measure", "channel")
+        if not channels:
             raise ValueError(f"{kind} measures nothing; give it at least one channel.")
         self.angles = (angles,) if isinstance(angles, str) else tuple(angles)
-        if not set(self.angles) <= set(self.channels):
+        if not set(self.angles) <= set(channels):
             raise ValueError(
-                f"angles is {angles!r}; choose among the channels {', '.join(self.channels)}."
+                f"angles is {angles!r}; choose among the channels {', '.join(channels)}."
             )
 
-        self.noise, of_noise, domain = self._declare_noise(sigma, cov)
-        if clash := set(of_noise) & set(params):
+        self.by_precision, self.detection = precision is not None, detection
+        self.noise, of_noise, domain = declared_noise(
+            kind, channels, sigma=sigma, cov=cov, precision=precision
+        )
+        self.biases, singles = declared_bias(kind, channels, {} if bias is None else bias)
+        if self.biases:
+            measure = bind(biased, measure, self.biases)
+            locate = locate and bind(debiased, locate, channels, self.biases)
+        self.measure, self.locate = measure, locate
+        singles |= {} if sigma_time is None else {"sigma_time": sigma_time}
+        for name, shape in shapes_of(singles):
+            if shape:
+                raise ValueError(f"{kind}'s {name} has shape {shape}; give one number.")
+        if clash := {*of_noise, *singles, "sigma_time"} & set(params):
+            raise ValueError(f"{kind} keeps the parameter name {clash.pop()!r}; rename yours.")
+        if "sigma_time" in of_noise:
             raise ValueError(
-                f"{kind}'s noise takes the parameter name {clash.pop()!r}; rename yours."
+                f"{kind} has a channel named 'time', whose sigma would be taken for the time "
+                "stamp's; rename it."
             )
-        read = analyse(self.noise, None, shapes_of(of_noise | params), f"{kind}'s noise")
-        read.check(self.channels, f"{kind}'s noise", "channel", matrix=True)
+
+        params = of_noise | params | singles
+        read = self._checked_noise(shapes_of(params))
+        domains = noise_domains(params, read.whole.params) | dict.fromkeys(of_noise, domain)
+        super().__init__(params, domains | {"sigma_time": NONNEGATIVE})
+
+    def _checked_noise(self, shapes: Any) -> Structure:
+        kind = type(self).__name__
+        read = analyse(self.noise, None, shapes, f"{kind}'s noise")
+        if not (read.inputs and "" in read.results):  # an input's shape is known only in use
+            read.check(self.channels, f"{kind}'s noise", "channel", matrix=True)
         if "" not in read.results and (missing := set(self.channels) - set(read.results)):
             raise ValueError(
-                f"{kind}'s sigma leaves out {', '.join(sorted(missing))}; give one for each channel."
+                f"{kind}'s noise leaves out {', '.join(sorted(missing))}; give one number for "
+                "each channel."
             )
-        domains = noise_domains(of_noise | params, read.whole.params) | dict.fromkeys(
-            of_noise, domain
-        )
-        super().__init__(of_noise | params, domains)
+        return read
 
-    def _declare_noise(self, sigma: Any, cov: Any) -> tuple[Formula, dict[str, Any], Domain]:
-        """The formula for R, the parameters that it adds, and their domain."""
-        kind, channels = type(self).__name__, self.channels
-        if (sigma is None) == (cov is None):
-            raise ValueError(f"{kind} needs its noise as either sigma= or cov=; give one of them.")
-        if cov is not None:
-            return (
-                (cov, {}, COVARIANCE) if callable(cov) else (_stored_cov, {"cov": cov}, COVARIANCE)
-            )
-        if callable(sigma):
-            return bind(_variances_by_formula, sigma, channels), {}, NONNEGATIVE
-        if isinstance(sigma, Mapping):
-            if set(sigma) != set(channels):
+    def check(self, states: tuple[str, ...], label: str) -> None:
+        """Refuse formulas that do not suit dynamics with these states."""
+        self.structure("noise", states, label)
+        read = self.structure("measure", states, label).whole.states
+        if "sigma_time" in self.params:
+            axes = [axis for axis in "xyz" if axis in read]
+            if not axes or not {f"v{axis}" for axis in axes} <= set(states):
                 raise ValueError(
-                    f"{kind}'s sigma names {', '.join(sigma)}; give one for each of the channels {', '.join(channels)}."
+                    f"{label} has a sigma_time, so it must read x, y or z, and the dynamics need "
+                    "vx, vy or vz to match. Otherwise put that error in its sigma or cov."
                 )
-            return (
-                bind(_variances_by_name, channels),
-                {f"sigma_{c}": sigma[c] for c in channels},
-                NONNEGATIVE,
-            )
-        if (shape := shapes_of({"sigma": sigma})[0][1]) not in ((), (len(channels),)):
-            raise ValueError(
-                f"{kind}'s sigma has shape {shape}; give one number, or one for each of {', '.join(channels)}."
-            )
-        return bind(_variances_in_order, channels), {"sigma": sigma}, NONNEGATIVE
+        if self.detection and self.structure(
+            "detection", states, f"{label}'s detection"
+        ).shapes != {"": ()}:
+            raise ValueError(f"{label}'s detection must give one number, a probability.")
+        if self.locate:
+            place = self.structure("locate", self.channels, f"{label}'s locate")
+            if not set(place.shapes) & set(states) or any(place.shapes.values()):
+                raise ValueError(
+                    f"{label}'s locate must give a dict with one number for each of some of the "
+                    f"states {', '.join(states)}."
+                )
 
     def structure(self, name: str, states: tuple[str, ...], label: str = "The sensor") -> Structure:
-        """What "measure" or "noise" depends on."""
+        """What the formula of that name depends on."""
         return analyse(getattr(self, name), states, shapes_of(self.params), label)
 
     def expected(self, s: Any, time: Any, inputs: Mapping[str, Any], dtype: Any) -> Array:
@@ -144,10 +146,22 @@ class Sensor(Parameterized):
             self.measure(s, named_params(self.params, inputs), time), self.channels, dtype
         )
 
+    def noise_matrix(self, s: Any, time: Any, inputs: Mapping[str, Any], dtype: Any) -> Array:
+        """The covariance or the precision, whichever was declared."""
+        given, size = self.noise(s, named_params(self.params, inputs), time), len(self.channels)
+        if not isinstance(given, Mapping) and (shape := jnp.asarray(given).shape) != (size, size):
+            raise ValueError(
+                f"The noise of {', '.join(self.channels)} has shape {shape}; give ({size}, {size})."
+            )
+        return as_matrix(given, self.channels, dtype)
+
     def covariance(self, s: Any, time: Any, inputs: Mapping[str, Any], dtype: Any) -> Array:
-        return as_matrix(
-            self.noise(s, named_params(self.params, inputs), time), self.channels, dtype
-        )
+        """R. Of a singular precision, it is an inverse with no variance where there is no precision."""
+        matrix = self.noise_matrix(s, time, inputs, dtype)
+        if not self.by_precision:
+            return matrix
+        every = jnp.ones(len(matrix), bool)
+        return kept_covariance(matrix, fold(matrix, every, ~every), ~every)
 
     def detection_probability(self, s: Any, time: Any, inputs: Mapping[str, Any]) -> Any:
         return (

@@ -12,24 +12,34 @@ from jax import Array
 from kfgen.formulas import as_vector, named_params, named_state
 from kfgen.linalg import diagonal_matrix, pseudoinverse
 from kfgen.sensors.declaration import Sensor
+from kfgen.sensors.precision import Fold, fold, kept_covariance
+
+_RATES = {"x": "vx", "y": "vy", "z": "vz", "vx": "ax", "vy": "ay", "vz": "az"}
 
 
 class Report(NamedTuple):
-    """One sensor's channels `z` at one time. `sigma`, where it is not NaN, replaces the sensor's."""
+    """One sensor's channels `z` at one time. `sigma`, where it is not NaN, replaces the sensor's.
+
+    `fold` is set by `folded`, and then `present` has only the channels that it keeps.
+    """
 
     z: Array
     present: Array
     time: Array
     inputs: Mapping[str, Array]
     sigma: Array | None = None
+    fold: Fold | None = None
 
-    def mixed(self, differences: Array) -> Array:
-        """Differences of channels, (channels, ...), as they count in the update."""
-        return differences
+    @property
+    def own_sigma(self) -> Array:
+        return jnp.zeros_like(self.present) if self.sigma is None else ~jnp.isnan(self.sigma)
 
 
 class Observation(NamedTuple):
-    """Channels that are missing, or have no derivative here, are not `used`; their residual is 0."""
+    """Channels that are missing, or have no derivative here, are not `used`; their residual is 0.
+
+    Under a singular precision, `residual`, `H` and `R` are those of the sums that its `Fold` keeps.
+    """
 
     expected: Array
     residual: Array
@@ -69,23 +79,60 @@ def _guarded_channel(
     return jnp.where(regular, expected, 0), jnp.where(regular, row, 0), regular
 
 
-def noise_of(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -> Array:
-    R = sensor.covariance(named_state(states, x), report.time, report.inputs, x.dtype)
+def _declared(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -> Array:
+    return sensor.noise_matrix(named_state(states, x), report.time, report.inputs, x.dtype)
+
+
+def folded(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -> Report:
+    """The report with only as many channels present as the sensor's precision informs."""
+    if not sensor.by_precision or report.fold is not None:
+        return report
+    found = fold(_declared(sensor, states, x, report), report.present, report.own_sigma)
+    return report._replace(present=found.kept, fold=found)
+
+
+def _covariance(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -> Array:
+    R, given = _declared(sensor, states, x, report), report.own_sigma
+    if sensor.by_precision and report.fold is not None:
+        R = kept_covariance(R, report.fold, given)
     if report.sigma is None:
         return R
-    given = ~jnp.isnan(report.sigma)
     return jnp.where(
         given[:, None] | given[None], diagonal_matrix(jnp.where(given, report.sigma, 0) ** 2), R
     )
+
+
+def _motion(states: tuple[str, ...], x: Array) -> Array:
+    """The rates of position and velocity, as far as they are states themselves."""
+    values = dict(zip(states, jnp.unstack(x), strict=True))
+    return as_vector({s: values[r] for s, r in _RATES.items() if r in values}, states, x.dtype)
 
 
 def observe(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -> Observation:
     point = (x, sensor.params, report.time, dict(report.inputs))
     channels = [_guarded_channel(sensor, states, name, point) for name in sensor.channels]
     expected, H, regular = (jnp.stack(part) for part in zip(*channels, strict=True))
-    used = report.present & regular
-    residual = sensor.wrap(jnp.where(used, report.z - expected, 0))
-    return Observation(expected, residual, H, noise_of(sensor, states, x, report), used)
+    report = folded(sensor, states, x, report)
+    used = heard = report.present & regular
+    if report.fold is not None:
+        heard, mixing = report.fold.present & regular, report.fold.mixing
+        used &= ((mixing == 0) | regular[None]).all(1)
+    residual = sensor.wrap(jnp.where(heard, report.z - expected, 0))
+    if report.fold is not None:
+        residual, H = jnp.where(used, mixing @ residual, 0), mixing @ H
+    R = _covariance(sensor, states, x, report)
+    if "sigma_time" in sensor.params:
+        smear = sensor.sigma_time * (H @ _motion(states, x))
+        R += jnp.outer(smear, smear)
+    return Observation(expected, residual, H, R, used)
+
+
+def noise_of(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -> Array:
+    """R for a report with every channel."""
+    whole = report._replace(present=jnp.ones(len(sensor.channels), bool), fold=None)
+    if "sigma_time" in sensor.params:
+        return observe(sensor, states, x, whole).R
+    return _covariance(sensor, states, x, folded(sensor, states, x, whole))
 
 
 def located(sensor: Sensor, z: Array, report: Report) -> Mapping[str, Any]:

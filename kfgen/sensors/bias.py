@@ -1,0 +1,77 @@
+"""Sensor biases as states to be estimated."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from kfgen.dynamics.declaration import Dynamics
+from kfgen.formulas import Formula, bind
+from kfgen.params import NONNEGATIVE, POSITIVE, Parameterized
+
+
+def _drift(inner: Formula, wandering: tuple[str, ...], s: Any, p: Any, t: Any) -> dict[str, Any]:
+    return {**inner(s, p, t), **{name: -s[name] / p[f"tau_{name}"] for name in wandering}}
+
+
+def _noise(
+    inner: Formula, names: tuple[str, ...], wandering: tuple[str, ...], s: Any, p: Any, t: Any
+) -> Any:
+    noise = inner(s, p, t)
+    own = {name: 2 * p[f"sigma_{name}"] ** 2 / p[f"tau_{name}"] for name in wandering}
+    if isinstance(noise, Mapping):
+        return {**noise, **own}
+    matrix = jnp.asarray(noise)
+    densities = jnp.array([0.0] * len(matrix) + [own.get(name, 0.0) for name in names])
+    return jnp.pad(matrix, (0, len(names))) + jnp.diag(densities)
+
+
+def _sigma(name: str, p: Any) -> Any:
+    return p[f"sigma_{name}"]
+
+
+class WithBiases(Dynamics):
+    """`dynamics` with one more state, at the end, for each name in `sigma`.
+
+    A sensor adds one to a channel with `bias={"azimuth": name}`. Each starts at 0 ± its `sigma`,
+    in that channel's units. It is constant, unless `tau` gives it a correlation time, s: then it
+    wanders with that same sigma. The parameters are named `sigma_NAME` and `tau_NAME`.
+    """
+
+    _inner: Any = eqx.field(static=True)
+
+    def __init__(
+        self, dynamics: Dynamics, sigma: Mapping[str, Any], *, tau: Mapping[str, Any] | None = None
+    ) -> None:
+        tau = tau or {}
+        if not (isinstance(dynamics, Dynamics) and isinstance(sigma, Mapping) and sigma):
+            raise TypeError("WithBiases takes a Dynamics and sigmas by name, as in {'tilt': 0.01}.")
+        if not isinstance(tau, Mapping) or not set(tau) <= set(sigma):
+            raise ValueError(f"tau is {tau!r:.60}; give a dict for some of {', '.join(sigma)}.")
+        names, wandering = tuple(sigma), tuple(name for name in sigma if name in tau)
+        own = {f"sigma_{name}": sigma[name] for name in names}
+        own |= {f"tau_{name}": tau[name] for name in wandering}
+        if clash := (set(own) & set(dynamics.params)) | (set(names) & set(dynamics.states)):
+            raise ValueError(f"The dynamics already have {clash.pop()!r}; rename that bias.")
+        domains = {name: POSITIVE if name.startswith("tau") else NONNEGATIVE for name in own}
+        Parameterized.__init__(self, own, domains)
+        if any(value.ndim for value in self.params.values()):
+            raise ValueError("WithBiases takes one number for each sigma and tau.")
+        self.params, self.specs = dynamics.params | self.params, dynamics.specs + self.specs
+        self._inner = (jax.tree.structure(dynamics), dynamics.states, frozenset(dynamics.params))
+        self.states = dynamics.states + names
+        self.drift = bind(_drift, dynamics.drift, wandering)
+        self.noise = bind(_noise, dynamics.noise, names, wandering)
+        self.step_noise = bind(_noise, dynamics.step_noise, names, ())
+        self.initial = dynamics.initial + tuple((n, (0.0, bind(_sigma, n))) for n in names)
+
+    def recipe(self) -> tuple[str | None, dict[str, Any]]:
+        (structure, states, params), given = self._inner, self.as_given()
+        names = self.states[len(states) :]
+        return None, {
+            "dynamics": structure.unflatten([self.params[name] for name in sorted(params)]),
+            "sigma": {name: given[f"sigma_{name}"] for name in names},
+            "tau": {name: given[key] for name in names if (key := f"tau_{name}") in given},
+        }
