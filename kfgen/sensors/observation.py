@@ -28,11 +28,24 @@ class Report(NamedTuple):
     time: Array
     inputs: Mapping[str, Array]
     sigma: Array | None = None
-    fold: Fold | None = None
+
+    @property
+    def fold(self) -> Fold | None:
+        return None
 
     @property
     def own_sigma(self) -> Array:
         return jnp.zeros_like(self.present) if self.sigma is None else ~jnp.isnan(self.sigma)
+
+
+class _Folded(NamedTuple):
+    z: Array
+    present: Array
+    time: Array
+    inputs: Mapping[str, Array]
+    sigma: Array | None
+    fold: Fold
+    own_sigma = Report.own_sigma
 
 
 class Observation(NamedTuple):
@@ -88,7 +101,7 @@ def folded(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) ->
     if not sensor.by_precision or report.fold is not None:
         return report
     found = fold(_declared(sensor, states, x, report), report.present, report.own_sigma)
-    return report._replace(present=found.kept, fold=found)
+    return _Folded(*report._replace(present=found.kept), found)
 
 
 def _covariance(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -> Array:
@@ -129,7 +142,7 @@ def observe(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -
 
 def noise_of(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -> Array:
     """R for a report with every channel."""
-    whole = report._replace(present=jnp.ones(len(sensor.channels), bool), fold=None)
+    whole = Report(*report[:5])._replace(present=jnp.ones(len(sensor.channels), bool))
     if "sigma_time" in sensor.params:
         return observe(sensor, states, x, whole).R
     return _covariance(sensor, states, x, folded(sensor, states, x, whole))
