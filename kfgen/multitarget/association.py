@@ -1,0 +1,117 @@
+"""Which report goes to which track, given the pairs that passed the gate."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from kfgen.multitarget.checks import Rows, number
+from kfgen.params import numbers
+
+_MESSAGE_ROUNDS, _SETTLED = 1000, 1e-9
+
+
+def components(count: int, first: Rows, second: Rows) -> Rows:
+    """For each of `count` nodes, the number of the part that these links put it in."""
+    links = coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
+    return connected_components(links, directed=False)[1]  # type: ignore[no-any-return]
+
+
+def members(labels: Rows) -> list[Rows]:
+    """The places that hold each label, in the labels' order."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
+
+
+def cheapest(group: Rows, cost: Rows, count: int = 1) -> Rows:
+    """The places of each group's `count` least costs."""
+    order = np.lexsort((cost, group))
+    ranked = group[order]
+    return order[np.arange(len(order)) - ranked.searchsorted(ranked) < count]
+
+
+def nearest(track: Rows, report: Rows, distance: Rows) -> Rows:
+    """The chosen pairs: the closest first, and a track that loses a report tries its next."""
+    chosen, tracks, reports = [], set(), set()
+    order = np.argsort(distance, kind="stable")
+    for pair, i, j in zip(order, track[order].tolist(), report[order].tolist(), strict=True):
+        if i not in tracks and j not in reports:
+            chosen.append(pair)
+            tracks.add(i)
+            reports.add(j)
+    return np.array(chosen, int)
+
+
+def optimal(track: Rows, report: Rows, margin: Rows, spread: Rows) -> Rows:
+    """The chosen pairs: those of greatest likelihood, solved cluster by cluster.
+
+    A pair is worth its `margin` within the gate, and more by as much as its `spread`, the
+    logarithm of its gate's size, is below the widest in the cluster.
+    """
+    if len(track) < 2:
+        return np.arange(len(track))
+    if (report == report[0]).all():
+        return np.argmax(margin - spread, keepdims=True)
+    first_report = track.max() + 1
+    cluster = components(first_report + report.max() + 1, track, first_report + report)[track]
+    widest = np.full(cluster.max() + 1, -np.inf)
+    np.maximum.at(widest, cluster, spread)
+    worth = margin + widest[cluster] - spread
+
+    # Most clusters have one track or one report, and so one winner.
+    shared = (np.bincount(track)[track] > 1) & (np.bincount(report)[report] > 1)
+    tangled = np.isin(cluster, cluster[shared])
+    simple, hard = np.flatnonzero(~tangled), np.flatnonzero(tangled)
+    chosen = [simple[cheapest(cluster[simple], -worth[simple])]]
+    for places in members(cluster[hard]):
+        pairs = hard[places]
+        i, j = (np.unique(x[pairs], return_inverse=True)[1] for x in (track, report))
+        table = np.full((i.max() + 1, j.max() + 1), -1)
+        table[i, j] = pairs
+        best = table[linear_sum_assignment(np.where(table < 0, 0, worth[table]), maximize=True)]
+        chosen.append(best[best >= 0])
+    return np.concatenate(chosen)
+
+
+def probabilities(track: Rows, report: Rows, odds: Rows) -> Rows:
+    """Each pair's probability, from its `odds` against the track's having no report.
+
+    This is belief propagation (Williams and Lau 2014). It is exact for a track that shares no
+    report, and wherever the pairs form no loop.
+    """
+    unclaimed = np.ones(len(odds))
+    for _ in range(_MESSAGE_ROUNDS):
+        weight = odds * unclaimed
+        claim = odds / (1 + np.maximum(np.bincount(track, weight)[track] - weight, 0))
+        before = unclaimed
+        unclaimed = 1 / (1 + np.maximum(np.bincount(report, claim)[report] - claim, 0))
+        if np.abs(unclaimed / before - 1).max() < _SETTLED:
+            break
+    weight = odds * unclaimed
+    return weight / (1 + np.bincount(track, weight)[track])
+
+
+def assign(distances: Any, gate: float, association: str = "global") -> Rows:
+    """For each track the number of its report, or -1; from squared `distances`, (tracks, reports).
+
+    A pair at `gate` or beyond is ruled out. "nearest" takes the closest pairs first. "global" has
+    the least total, where a track without a report counts as `gate`.
+    """
+    distances, gate = np.asarray(numbers(distances, "distances")), number(gate, "gate")
+    if distances.ndim != 2 or not (distances >= 0).all():
+        raise ValueError(
+            "distances must be (tracks, reports), none negative or NaN; infinity rules a pair out."
+        )
+    if association not in ("nearest", "global"):
+        raise ValueError(f"association is {association!r}; choose 'nearest' or 'global'.")
+    track, report = np.nonzero(distances < gate)
+    distance = distances[track, report]
+    if association == "nearest":
+        chosen = nearest(track, report, distance)
+    else:
+        chosen = optimal(track, report, gate - distance, np.zeros(len(track)))
+    reports = np.full(len(distances), -1)
+    reports[track[chosen]] = report[chosen]
+    return reports

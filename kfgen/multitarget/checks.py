@@ -1,0 +1,35 @@
+"""Checks of plain arguments."""
+
+from typing import Any
+
+import numpy as np
+
+from kfgen.params import POSITIVE, REAL, Domain, numbers
+
+Rows = np.ndarray[Any, Any]
+PROBABILITY = Domain("a probability above 0 and below 1", 0.0, 1.0)
+
+
+def number(value: Any, name: str, domain: Domain = POSITIVE) -> float:
+    value = numbers(value, name)
+    if value.ndim:
+        raise ValueError(f"{name} has shape {value.shape}; give one number.")
+    domain.check(value, name)
+    return float(value)
+
+
+def points(value: Any, name: str) -> Rows:
+    """Finite (points, axes); there may be none."""
+    value = np.asarray(numbers(value, name), float)
+    if value.ndim != 2:
+        raise ValueError(f"{name} has shape {value.shape}; give (points, axes).")
+    if not REAL.holds(value):
+        raise ValueError(f"{name} holds NaN or infinity; remove those rows.")
+    return value
+
+
+def m_of_n(rule: Any, name: str) -> tuple[int, int]:
+    whole = np.shape(rule) == (2,) and np.asarray(rule).dtype.kind in "iu"
+    if not whole or not 1 <= rule[0] <= rule[1]:
+        raise ValueError(f"{name} is {rule!r}; give whole (M, N) with 1 <= M <= N, such as (3, 5).")
+    return int(rule[0]), int(rule[1])

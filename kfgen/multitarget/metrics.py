@@ -1,0 +1,123 @@
+"""How good a set of tracks is."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kfgen.multitarget.association import cheapest, optimal
+from kfgen.multitarget.checks import Rows, number, points
+from kfgen.multitarget.reports import Reports, target_numbers
+from kfgen.params import Domain
+from kfgen.text import table
+from kfgen.tracks import Tracks
+
+_ORDER = Domain("1 or more, and finite", 1.0, np.inf, (True, False))
+
+
+class Gospa(NamedTuple):
+    """distance^order = localisation^order + cutoff^order (missed + false) / 2."""
+
+    distance: float
+    localisation: float
+    missed: int
+    false: int
+
+
+class Score(NamedTuple):
+    """A field is None if what it needs was not given, or there was nothing to measure it on.
+
+    - `purity`: of the reports on tracks, the share that came from their track's main target.
+    - `continuity`: of the targets' reports, the share that lie on their target's main track.
+    - `worst_purity` and `worst_continuity`: the least for any one track, and any one target.
+    - `false_tracks`: those with no more than half their reports from any one target.
+    - `missed_targets`: those that made a report and have no track.
+    - `time_to_confirm`: the mean, in seconds, from a target's first report to its first firm track.
+    - `gospa`, `missed` and `false`: means over the truth's time stamps, in metres and in targets.
+    """
+
+    tracks: int
+    purity: float | None = None
+    continuity: float | None = None
+    worst_purity: float | None = None
+    worst_continuity: float | None = None
+    false_tracks: int | None = None
+    missed_targets: int | None = None
+    time_to_confirm: float | None = None
+    gospa: float | None = None
+    missed: float | None = None
+    false: float | None = None
+
+    def __str__(self) -> str:
+        known = [(name, value) for name, value in self._asdict().items() if value is not None]
+        return table(("score", "value"), known)
+
+
+def gospa(estimated: Any, true: Any, cutoff: float, order: float = 2.0) -> Gospa:
+    """The GOSPA distance, with alpha = 2, between two sets of positions, each (points, axes).
+
+    Points as far apart as `cutoff` count as one missed target and one false track
+    (Rahmathullah, García-Fernández and Svensson 2017).
+    """
+    cutoff, order = number(cutoff, "cutoff"), number(order, "order", _ORDER)
+    estimated, true = points(estimated, "estimated"), points(true, "true")
+    if estimated.shape[1] != true.shape[1]:
+        raise ValueError(
+            f"estimated has {estimated.shape[1]} axes and true has {true.shape[1]}; give the same."
+        )
+    near = KDTree(estimated).sparse_distance_matrix(KDTree(true), cutoff, output_type="ndarray")
+    near = near[near["v"] < cutoff]
+    errors = near["v"] ** order
+    errors = errors[optimal(near["i"], near["j"], cutoff**order - errors, np.zeros(len(near)))]
+    missed, false = len(true) - len(errors), len(estimated) - len(errors)
+    total = errors.sum() + cutoff**order * (missed + false) / 2
+    return Gospa(float(total ** (1 / order)), float(errors.sum() ** (1 / order)), missed, false)
+
+
+def mean_gospa(
+    means_at: Callable[[float], Rows],
+    states: tuple[str, ...],
+    truth: Tracks,
+    cutoff: float,
+    order: float,
+) -> dict[str, Any]:
+    names = truth.truth_states or ()
+    axes = [axis for axis in "xyz" if axis in states and axis in names]
+    if not axes:
+        raise ValueError("GOSPA needs a position, x, y or z, in both the filter and the truth.")
+    rows = truth.rows()
+    times, true = np.asarray(rows.times), np.asarray(rows.truth)[:, [names.index(a) for a in axes]]
+    known, ours = np.isfinite(true).all(1), [states.index(axis) for axis in axes]
+    each = [
+        gospa(means_at(time)[:, ours], true[known & (times == time)], cutoff, order)
+        for time in np.unique(times)
+    ]
+    distance, _, missed, false = np.mean(each, axis=0).tolist()
+    return {"gospa": distance, "missed": missed, "false": false}
+
+
+def label_scores(reports: Reports, track: Rows, confirmed: Rows) -> dict[str, Any]:
+    assert reports.targets is not None
+    target = target_numbers(reports.targets)
+    both = (track >= 0) & (target >= 0)
+    (tracks, targets), shared = np.unique([track[both], target[both]], axis=1, return_counts=True)
+    scores: dict[str, Any] = {}
+    for name, labels, of_pairs in (("purity", track, tracks), ("continuity", target, targets)):
+        sizes = np.bincount(labels[labels >= 0])
+        if len(sizes):
+            main, best = np.zeros(len(sizes)), cheapest(of_pairs, -shared)
+            main[of_pairs[best]] = shared[best]
+            scores[name] = float(main.sum() / sizes.sum())
+            scores[f"worst_{name}"] = float((main / sizes).min())
+
+    true = shared > np.bincount(track[track >= 0])[tracks] / 2
+    first, held = np.full((2, target.max() + 1), np.inf)
+    np.minimum.at(first, target[target >= 0], reports.times[target >= 0])
+    np.minimum.at(held, targets[true], confirmed[tracks[true]])
+    found = np.isfinite(held)
+    return scores | {
+        "false_tracks": len(confirmed) - int(true.sum()),
+        "missed_targets": int((~found).sum()),
+        "time_to_confirm": float((held - first)[found].mean()) if found.any() else None,
+    }

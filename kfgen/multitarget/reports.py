@@ -1,0 +1,99 @@
+"""Reports that do not say which target made them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kfgen.blocks import Columns
+from kfgen.model import Model
+from kfgen.multitarget.checks import Rows
+from kfgen.params import numbers
+from kfgen.tracks import Tracks
+
+
+class Reports:
+    """One row for each report, in any order.
+
+    - `times`: seconds, (rows,).
+    - `measurements`: {sensor: (rows, channels)}. NaN is a missing channel, so a row is all NaN for
+      the sensors that did not make it.
+    - `sigmas`: {sensor: (rows, channels)}, each report's own noise; NaN keeps the sensor's.
+    - `inputs`: {name: (rows, ...)}, known values such as a platform's position.
+
+    Only for scoring, where they are known:
+
+    - `targets`: (rows,), the name or number of the target behind each report. Clutter has a
+      negative number, NaN, None or "".
+    - `truth`: `Tracks` whose `truth` holds each target's true positions, by name.
+    """
+
+    def __init__(
+        self,
+        times: Any,
+        measurements: Mapping[str, Any],
+        *,
+        sigmas: Mapping[str, Any] | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        targets: Any = None,
+        truth: Tracks | None = None,
+    ) -> None:
+        self.times = np.asarray(numbers(times, "times"), float)
+        if self.times.ndim != 1 or not self.times.size:
+            raise ValueError(f"times has shape {self.times.shape}; give (rows,), with a row or more.")
+        if not np.isfinite(self.times).all():
+            row = np.argmin(np.isfinite(self.times))
+            raise ValueError(f"The time at row {row} is not finite. Give it one, or remove the row.")
+        # Rows are held to the same rules as the steps of one track, but for their order.
+        checked = Tracks(np.zeros(len(self)), measurements, sigmas=sigmas, inputs=inputs)
+        if not checked.single:
+            raise ValueError("measurements has three axes; give (rows, channels) for each sensor.")
+        self.measurements, self.sigmas, self.inputs = (
+            {name: np.asarray(x, float) for name, x in part.items()}
+            for part in (checked.measurements, checked.sigmas, checked.inputs)
+        )
+        self.targets = None if targets is None else np.asarray(targets)
+        if self.targets is not None and self.targets.shape != self.times.shape:
+            raise ValueError(
+                f"targets has shape {self.targets.shape}; give one for each of the {len(self)} rows."
+            )
+        if truth is not None and not (isinstance(truth, Tracks) and truth.truth_states):
+            raise TypeError("truth must be Tracks(..., truth={'x': ..., 'y': ...}), or None.")
+        self.truth = truth
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        return f"Reports({len(self)} from {', '.join(self.measurements)})"
+
+
+def columns_of(reports: Reports) -> Columns:
+    return Columns(reports.times, reports.measurements, None, reports.sigmas, reports.inputs)
+
+
+def target_numbers(targets: Rows) -> Rows:
+    """Targets numbered from 0, with -1 for clutter."""
+    if targets.dtype.kind in "iuf":
+        real = targets >= 0
+    else:
+        real = np.array([x is not None and x == x and x not in ("", -1) for x in targets.tolist()])
+        targets = targets.astype(str)
+    found = np.full(len(targets), -1)
+    found[real] = np.unique(targets[real], return_inverse=True)[1]
+    return found
+
+
+def check_suited(model: Model, reports: Reports) -> None:
+    if not isinstance(reports, Reports):
+        raise TypeError(
+            f"reports is a {type(reports).__name__}; give Reports(times, {{sensor: measurements}})."
+        )
+    for name, z in reports.measurements.items():
+        if name not in model.sensors:
+            raise ValueError(f"There is no sensor {name!r}; choose from {', '.join(model.sensors)}.")
+        if z.shape[1] != len(channels := model.sensors[name].channels):
+            raise ValueError(
+                f"The reports of {name!r} have {z.shape[1]} channels; "
+                f"give its {len(channels)}: {', '.join(channels)}."
+            )

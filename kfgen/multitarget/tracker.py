@@ -1,0 +1,51 @@
+"""Sorts reports into tracks."""
+
+import numpy as np
+
+from kfgen.filters.driver import check_stable
+from kfgen.multitarget.bank import Bank, Setup
+from kfgen.multitarget.life import Life
+from kfgen.multitarget.reports import Reports, check_suited, columns_of
+from kfgen.multitarget.rules import Rules
+from kfgen.multitarget.scans import originals, revisit_time, scans
+from kfgen.multitarget.tracking import Tracking
+
+
+class Tracker(Rules):
+    """Tracks many targets in clutter, with a copy of `filter` for each.
+
+    - `association`: "global" finds the likeliest assignment, "nearest" takes the closest pairs
+      first, and "probabilistic" weighs all the reports in a firm track's gate.
+    - `gate`: the probability that a target's report falls in its gate, if the model is right.
+    - `confirm`: (M, N). A track is confirmed by M reports within N looks.
+    - `drop`: a track coasts until it has missed this many looks in a row.
+    - `rejoin`: a new track carries on the number of a firm one that went silent just before it
+      began, within this many times the gate's width. That bridges a jump or a hard turn; 0 never.
+    - `period`: seconds from one look at a target to the next. By default it is read off the reports.
+    - `window`: reports within this many seconds compete, and a track takes only one of them. At 0
+      only those with the same time stamp do.
+    - `prior`: what is known of a new target, such as `Gaussian(mean, cov, ("vx", "vy"))`.
+    - `stationary`: a track is a clutter point until it has moved this many metres.
+    - `detection` and `clutter_density` serve "probabilistic": the probability of detection, for a
+      sensor that declares none, and the false reports in a scan for each unit volume of the
+      channels. By default that is judged from the reports in each gate.
+    """
+
+    def run(self, reports: Reports) -> Tracking:
+        """Sort the reports into tracks, taking them in order of time."""
+        model = self.filter.model
+        check_suited(model, reports)
+        original = originals(reports)
+        names = [name for name in model.sensors if name in reports.measurements]
+        plan = list(scans(reports, names, original == np.arange(len(reports)), self.window))
+        if not plan:
+            raise ValueError("Every measurement is NaN, so there is nothing to track.")
+        period, regular = revisit_time(reports) if self.period is None else (self.period, True)
+        check_stable(self.filter, np.array(period))
+
+        setup = Setup(self.filter, self.prior, float(self.detection))
+        bank = Bank(setup, columns_of(reports), sorted({scan.sensors for scan in plan}))
+        life = Life(self, bank, period, elastic=not regular)
+        for scan in plan:
+            life.take(scan)
+        return Tracking(reports, original, life)
