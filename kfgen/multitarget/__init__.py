@@ -1,9 +1,25 @@
 """Many targets in clutter, around any filter."""
 
 from kfgen.multitarget.association import assign
+from kfgen.multitarget.detections import merge, retrospective
+from kfgen.multitarget.groups import association_groups, dwell_groups, near_in_beam, near_in_state
 from kfgen.multitarget.metrics import gospa
 from kfgen.multitarget.reports import Reports
+from kfgen.multitarget.scenes import scene
 from kfgen.multitarget.tracker import Tracker
 from kfgen.multitarget.tracking import Tracking
 
-__all__ = ["Reports", "Tracker", "Tracking", "assign", "gospa"]
+__all__ = [
+    "Reports",
+    "Tracker",
+    "Tracking",
+    "assign",
+    "association_groups",
+    "dwell_groups",
+    "gospa",
+    "merge",
+    "near_in_beam",
+    "near_in_state",
+    "retrospective",
+    "scene",
+]

@@ -17,6 +17,9 @@ from jax.flatten_util import ravel_pytree
 from kfgen.blocks import Columns
 from kfgen.dynamics.transition import Interval
 from kfgen.engine.launch import Program, launch
+from kfgen.filters.family import KalmanFamily
+from kfgen.filters.imm import IMM
+from kfgen.filters.mixture import placement
 from kfgen.filters.protocol import Moments, Recursion, Start
 from kfgen.filters.start import _jointly, starting_prior
 from kfgen.filters.stepping import Progress, Row, advance, cast, final_status, succeeded
@@ -74,7 +77,10 @@ def _updated(filter: Recursion, track: Track, row: Columns, dt: Any, sensors: An
 def _start(setup: Setup, sensors: Any, row: Columns, period: Array) -> Track:
     filter = setup.filter
     prior, status = starting_prior(filter.model, setup.prior, _reports(row, sensors), period.dtype)
+    # Whatever is known of its speed, a new target may be anywhere.
     belief = filter.start(Start(prior, period[0], diffuse=True))
+    if setup.prior is not None and isinstance(filter, KalmanFamily):
+        belief = filter.with_moments(belief, prior)
     track = Track(prior.mean, belief, row.inputs)
     track = _updated(filter, track, row, jnp.zeros_like(row.times), sensors)
     return track._replace(mean=jnp.where(succeeded(status), track.mean, np.nan))
@@ -123,12 +129,26 @@ def _blend(setup: Setup, sensors: Any, row: Columns, numbers: Array, track: Trac
     doubt = symmetric(gain @ (none * S + numbers[2:].reshape(size, size)) @ gain.T)
 
     track = _updated(filter, track, row, dt, sensors)
-    if "cov" in getattr(track.belief, "_fields", ()):
-        wider = track.belief.cov + jnp.broadcast_to(doubt, track.belief.cov.shape)
-        return track._replace(belief=track.belief._replace(cov=wider))
-    mean, cov = filter.estimate(track.belief)
-    belief = filter.start(Start(Moments(mean, cov + doubt), dt, diffuse=False))
-    return track._replace(belief=belief)
+    return track._replace(belief=_widened(filter, track.belief, doubt))
+
+
+def _widened(filter: Recursion, belief: Any, extra: Array) -> Any:
+    """The belief with `extra` added to its covariance."""
+    if isinstance(filter, IMM):
+        modes = []
+        for mode, own in zip(filter.filters, belief.beliefs, strict=True):
+            place = placement(filter.model.states, mode.model.states, extra.dtype)
+            modes.append(_widened(mode, own, place @ extra @ place.T))
+        return belief._replace(beliefs=tuple(modes))
+    mean, cov = filter.estimate(belief)
+    if isinstance(filter, KalmanFamily):
+        return filter.with_moments(belief, Moments(mean, cov + extra))
+    if "cov" not in getattr(belief, "_fields", ()):
+        raise ValueError(
+            f"Probabilistic association must widen the covariance, and {type(filter).__name__} "
+            "holds none. Use association='global'."
+        )
+    return belief._replace(cov=cov + extra)
 
 
 class _Layout(NamedTuple):

@@ -32,7 +32,9 @@ class Declared(NamedTuple):
 def _each(value: Any, count: int, name: str, what: str, domain: Domain) -> Rows:
     value = np.asarray(numbers(value, name), float)
     if value.shape not in ((), (count,)):
-        raise ValueError(f"{name} has shape {value.shape}; give one number, or one for each {what}.")
+        raise ValueError(
+            f"{name} has shape {value.shape}; give one number, or one for each {what}."
+        )
     domain.check(value, name)
     return np.broadcast_to(value, count)
 
@@ -108,6 +110,9 @@ def retrospective(
         best = cheapest(new, -count)
         best = best[count[best] >= hits[new[best]]]
         new, old = new[best], old[best]
-        hits[new], velocity[new] = count[best], (z[new] - z[old]) / (times[new] - times[old])[:, None]
+        hits[new], velocity[new] = (
+            count[best],
+            (z[new] - z[old]) / (times[new] - times[old])[:, None],
+        )
     target = hits >= needed
     return Declared(target, hits, np.where(target[:, None], velocity, np.nan))

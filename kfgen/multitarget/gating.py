@@ -66,7 +66,9 @@ def _within(z: Rows, centre: Rows, half: Rows, angles: Rows) -> tuple[Rows, Rows
     box = np.repeat(np.arange(len(found)), np.fromiter(map(len, found), int))
     point = np.fromiter(chain.from_iterable(found), int)
     apart = np.abs(z[point] - centre[box])
-    apart[:, angles] = np.abs((apart[:, angles] + turn[angles] / 2) % turn[angles] - turn[angles] / 2)
+    apart[:, angles] = np.abs(
+        (apart[:, angles] + turn[angles] / 2) % turn[angles] - turn[angles] / 2
+    )
     inside = (apart <= half[box] * (1 + 1e-9)).all(1)
     return box[inside], point[inside]
 

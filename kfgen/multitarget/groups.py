@@ -45,7 +45,9 @@ def near_in_beam(
     if boresight is not None:
         normal = _sight([boresight], (0, 0))[1][0]
         if (directions @ normal <= 0).any():
-            raise ValueError(f"Track {np.argmin(directions @ normal)} is behind the array; omit it.")
+            raise ValueError(
+                f"Track {np.argmin(directions @ normal)} is behind the array; omit it."
+            )
         apart -= (apart @ normal)[..., None] * normal
     in_range = np.abs(ranges[:, None] - ranges[None]) <= number(extent, "extent")
     return in_range & (np.linalg.norm(apart, axis=-1) <= number(beamwidth, "beamwidth", _BEAMWIDTH))  # type: ignore[no-any-return]

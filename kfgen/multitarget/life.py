@@ -42,7 +42,10 @@ class Life:
         self.limits = np.append(0, chdtri(np.arange(1, channels + 1), 1 - rules.gate))
         fields = [
             *((name, int) for name in ("stage", "number", "hits")),
-            *((name, float) for name in ("time", "born", "hit", "wait", "pace", "deadline", "cost")),
+            *(
+                (name, float)
+                for name in ("time", "born", "hit", "wait", "pace", "deadline", "cost")
+            ),
             ("state", float, (bank.width,)),
             ("first_rows", int, (2 * self.hits,)),
             ("first_states", float, (2 * self.hits, bank.width)),
@@ -220,7 +223,10 @@ class Life:
         self._set_deadline(tracks)
         owner, place = np.nonzero(tracks["first_rows"] >= 0)
         history, rows = tracks[owner], tracks["first_rows"][owner, place]
-        history["time"], history["state"] = self.bank.rows[rows, 0], tracks["first_states"][owner, place]
+        history["time"], history["state"] = (
+            self.bank.rows[rows, 0],
+            tracks["first_states"][owner, place],
+        )
         self._record(history, rows)
         self.log[-1] = self.log[-1]._replace(known=tracks["time"][owner])
 
@@ -233,7 +239,9 @@ class Life:
         """A track that began where a firm one went silent carries on its number."""
         silent = (self.live["stage"] == FIRM) & (self.live["time"] < tracks["born"].max())
         former = np.concatenate([self.lost, self.live[silent]])
-        heir, old = heirs(self.bank, tracks, former, self.rules.rejoin**2 * self.limits[len(self.axes)])
+        heir, old = heirs(
+            self.bank, tracks, former, self.rules.rejoin**2 * self.limits[len(self.axes)]
+        )
         fresh = ~np.isin(np.arange(len(tracks)), heir)
         moving = self.rules.stationary is None
         tracks["stage"] = np.where(fresh & (not moving), STATIONARY, FIRM)

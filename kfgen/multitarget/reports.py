@@ -40,10 +40,14 @@ class Reports:
     ) -> None:
         self.times = np.asarray(numbers(times, "times"), float)
         if self.times.ndim != 1 or not self.times.size:
-            raise ValueError(f"times has shape {self.times.shape}; give (rows,), with a row or more.")
+            raise ValueError(
+                f"times has shape {self.times.shape}; give (rows,), with a row or more."
+            )
         if not np.isfinite(self.times).all():
             row = np.argmin(np.isfinite(self.times))
-            raise ValueError(f"The time at row {row} is not finite. Give it one, or remove the row.")
+            raise ValueError(
+                f"The time at row {row} is not finite. Give it one, or remove the row."
+            )
         # Rows are held to the same rules as the steps of one track, but for their order.
         checked = Tracks(np.zeros(len(self)), measurements, sigmas=sigmas, inputs=inputs)
         if not checked.single:
@@ -91,7 +95,9 @@ def check_suited(model: Model, reports: Reports) -> None:
         )
     for name, z in reports.measurements.items():
         if name not in model.sensors:
-            raise ValueError(f"There is no sensor {name!r}; choose from {', '.join(model.sensors)}.")
+            raise ValueError(
+                f"There is no sensor {name!r}; choose from {', '.join(model.sensors)}."
+            )
         if z.shape[1] != len(channels := model.sensors[name].channels):
             raise ValueError(
                 f"The reports of {name!r} have {z.shape[1]} channels; "

@@ -1,7 +1,7 @@
 """What a tracker made of the reports."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,9 @@ from kfgen.multitarget.metrics import Score, label_scores, mean_gospa
 from kfgen.multitarget.reports import Reports, columns_of
 from kfgen.params import REAL
 from kfgen.tracks import Tracks, from_blocks
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Picture(NamedTuple):
@@ -100,15 +103,32 @@ class Tracking:
         rows = rows._replace(measurements=blank | rows.measurements)
         return from_blocks(pack(rows, np.bincount(self._log.number[taken])))
 
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the tracks, and of the reports that are on none."""
+        from kfgen.multitarget.figure import draw
+
+        mean, bank = self.mean.copy(), self._bank
+        for sensors in sorted(bank.starters, key=len):
+            made = np.all([~np.isnan(self.reports.measurements[s]).all(1) for s in sensors], axis=0)
+            if (stray := made & (self.track < 0)).any():
+                mean[stray] = bank.start(sensors, bank.rows[stray], self.period)[:, : mean.shape[1]]
+        return draw(self.states, self.reports.times, self.track, mean, self.clutter_map)
+
     def score(self, cutoff: float | None = None, order: float = 2.0) -> Score:
         """Judge the tracks by the reports' `targets`, and with a `cutoff` in metres by their `truth`."""
         reports = self.reports
         if cutoff is not None and reports.truth is None:
             raise ValueError("GOSPA needs the true positions; give Reports(..., truth=).")
         if cutoff is None and reports.targets is None:
-            raise ValueError("Give Reports(..., targets=) to score by, or their truth= and a cutoff.")
-        scores = {} if reports.targets is None else label_scores(reports, self.track, self.confirmed)
+            raise ValueError(
+                "Give Reports(..., targets=) to score by, or their truth= and a cutoff."
+            )
+        scores = (
+            {} if reports.targets is None else label_scores(reports, self.track, self.confirmed)
+        )
         if cutoff is not None:
             assert reports.truth is not None
-            scores |= mean_gospa(lambda t: self.at(t).mean, self.states, reports.truth, cutoff, order)
+            scores |= mean_gospa(
+                lambda t: self.at(t).mean, self.states, reports.truth, cutoff, order
+            )
         return Score(len(self), **scores)

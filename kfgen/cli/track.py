@@ -1,0 +1,173 @@
+"""`kfgen track`: sort a table of unlabelled reports into tracks."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+from kfgen.cli.options import own_functions_option, reading_options
+from kfgen.cli.source import Source, open_source
+from kfgen.gaussian import Gaussian
+from kfgen.io.atomic import check_target, replacing
+from kfgen.io.options import Options
+
+_POSITIVE = click.FloatRange(0, min_open=True)
+_FIGURES = (".png", ".pdf", ".svg")
+
+
+def _m_of_n(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    hits, _, looks = text.partition("/")
+    if not (hits.isdecimal() and looks.isdecimal()):
+        raise ValueError(f"--confirm takes M/N, as in 3/5, not {text!r}.")
+    return int(hits), int(looks)
+
+
+def _tracker(source: Source, speed: float | None, settings: dict[str, Any]) -> Any:
+    from kfgen.multitarget import Tracker
+
+    tracker = source.names.get("tracker") or Tracker(source.filter)
+    if not isinstance(tracker, Tracker):
+        raise ValueError(f"`tracker` is a {type(tracker).__name__}; make it a Tracker.")
+    if speed is not None:
+        rates = [name for name in ("vx", "vy", "vz") if name in tracker.filter.model.states]
+        if not rates:
+            raise ValueError("--speed needs a state named vx, vy or vz; leave it out.")
+        settings["prior"] = Gaussian(np.zeros(len(rates)), speed**2 * np.eye(len(rates)), rates)
+    return dataclasses.replace(tracker, **{k: v for k, v in settings.items() if v is not None})
+
+
+def _table(read: Any, tracking: Any) -> Any:
+    """Every cell that was read, then the track and its estimate."""
+    import pandas as pd
+
+    from kfgen.io.results import estimate_table
+
+    def spread(values: Any, fill: Any) -> Any:
+        whole = np.full((len(read.usable), *values.shape[1:]), fill)
+        whole[read.usable] = values
+        return whole
+
+    cells: dict[str, Any] = {}
+    for header, column in read.cells.items():
+        while header in cells:
+            header += "_"
+        cells[header] = column
+    track = spread(tracking.track, -1)
+    empty = np.all([np.isnan(z).all(1) for z in read.columns.measurements.values()], axis=0)
+    return estimate_table(
+        dataclasses.replace(read, labels=cells),
+        tracking.states,
+        spread(tracking.mean, np.nan),
+        spread(np.sqrt(np.diagonal(tracking.cov, axis1=1, axis2=2)), np.nan),
+        np.select([track >= 0, empty], ["ok", "empty"], "clutter"),
+        extra={"track": pd.arrays.IntegerArray(track, track < 0)},
+    )
+
+
+@click.command("track", short_help="Sort a table of unlabelled reports into tracks.")
+@click.argument("model")
+@click.argument("file")
+@click.option(
+    "--out", "-o", required=True, metavar="PATH", help="A .csv, .tsv, .parquet or .xlsx to write."
+)
+@click.option("--plot", metavar="PATH", help="A .png, .pdf or .svg of the tracks to write.")
+@click.option(
+    "--association", type=click.Choice(["global", "nearest", "probabilistic"]),
+    help="How reports go to tracks.  [default: global]",
+)  # fmt: skip
+@click.option(
+    "--gate", type=float, metavar="P", help="The share of true reports to pass.  [default: 0.999]"
+)
+@click.option(
+    "--confirm", metavar="M/N", callback=_m_of_n,
+    help="Confirm a track by M reports in N looks.  [default: 3/5]",
+)  # fmt: skip
+@click.option("--drop", type=int, metavar="N", help="Drop a track after N misses.  [default: 4]")
+@click.option(
+    "--rejoin", type=float, metavar="GATES",
+    help="How far off a lost track may start again; 0 for never.  [default: 3]",
+)  # fmt: skip
+@click.option(
+    "--period", type=float, metavar="SECONDS",
+    help="The time between looks at a target.  [default: from the reports]",
+)  # fmt: skip
+@click.option(
+    "--window", type=float, metavar="SECONDS",
+    help="A track takes only one of the reports within this time.  [default: 0]",
+)  # fmt: skip
+@click.option(
+    "--speed", type=_POSITIVE, metavar="M/S",
+    help="The rms speed of a new target along each axis. Give it in heavy clutter.",
+)  # fmt: skip
+@click.option(
+    "--stationary", type=float, metavar="METRES", help="What moves less than this is clutter."
+)
+@reading_options
+@own_functions_option
+def command(
+    model: str,
+    file: str,
+    out: str,
+    plot: str | None,
+    speed: float | None,
+    functions: str | None,
+    reading: Options,
+    **settings: Any,
+) -> None:
+    """Sort the reports in FILE into tracks, with the filter of MODEL.
+
+    It writes every row, in order, with its track (empty for clutter) and that track's estimate.
+    Reports need not come in scans. Ids are never used to track; with --column id=HEADER the tracks
+    are scored against them. A MODEL file may define a `tracker`, which the options then amend.
+
+    \b
+    Example:
+      kfgen track aircraft plots.csv --out tracks.csv --plot tracks.png
+    """
+    from kfgen.io.reports import read_reports
+    from kfgen.io.writing import check_output, write_table
+    from kfgen.multitarget import Reports
+
+    inputs = (model, file, functions or model)
+    check_output(out, *inputs)
+    if plot is not None:
+        check_target(plot, inputs)
+        if not plot.lower().endswith(_FIGURES):
+            raise ValueError(f"Cannot tell how to draw {plot}; end it in {', '.join(_FIGURES)}.")
+    if reading.held != "use" or reading.max_gap is not None:
+        raise ValueError("--held and --max-gap need known ids. Here --drop ends a track.")
+    tracker = _tracker(open_source(model, functions), speed, settings)
+    read = read_reports(file, tracker.filter.model, reading, labelled=False)
+    click.echo("\n".join(read.summary))
+    for text in read.table.warnings:
+        warnings.warn(text, stacklevel=1)
+
+    rows, targets = jax.tree.map(lambda x: x[read.usable], read.columns), None
+    if reading.columns.get("id"):
+        ids = next(iter(read.labels.values()))
+        targets = ids.astype("string").str.strip().fillna("").to_numpy(str)[read.usable]
+    tracking = tracker.run(
+        Reports(
+            rows.times, rows.measurements, sigmas=rows.sigmas, inputs=rows.inputs, targets=targets
+        )
+    )
+    write_table(_table(read, tracking), out)
+    click.echo(
+        f"Wrote {len(read.usable):,} rows to {out}: {(tracking.track >= 0).sum():,} on "
+        f"{len(tracking):,} tracks, with a look every {tracking.period:.3g} s."
+    )
+    if not len(tracking):
+        warnings.warn(
+            "No track was confirmed. Check the units, the model's noise and --period.", stacklevel=1
+        )
+    if targets is not None:
+        click.echo(f"\n{tracking.score()}")
+    if plot is not None:
+        with replacing(plot) as temporary:
+            tracking.plot().savefig(temporary, dpi=150)
+        click.echo(f"Wrote {plot}.")
