@@ -4,6 +4,7 @@ from kfgen.radar.budget import cascade, refractivity
 from kfgen.radar.detection import Detector
 from kfgen.radar.monopulse import PairEcho, resolve_pair
 from kfgen.radar.multipath import SeaEcho
+from kfgen.radar.nulling import adaptive_array, sidelobe_canceller
 from kfgen.radar.sensor import Radar
 from kfgen.radar.truth import PairRadar, SeaRadar
 
@@ -14,7 +15,9 @@ __all__ = [
     "Radar",
     "SeaEcho",
     "SeaRadar",
+    "adaptive_array",
     "cascade",
     "refractivity",
     "resolve_pair",
+    "sidelobe_canceller",
 ]

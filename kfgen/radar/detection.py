@@ -169,7 +169,7 @@ class Detector(eqx.Module):
             return alone / (self.pulses * each)
 
     def minimum_error(self, snr: Any, prior: Any = 0.5) -> LeastError:
-        """The detector that is wrong least often, when a target is there with probability `prior`."""
+        """The detector that is wrong least often, if a target is there with probability `prior`."""
         snr, prior = checked(snr, "snr", POSITIVE), checked(prior, "prior", PROBABILITY)
         false_alarm, miss = _least_errors(self.target, self.pulses, snr, prior)
         prior = jnp.broadcast_to(prior, miss.shape)

@@ -116,7 +116,7 @@ class MovingTargetDetector:
         )
 
     def unfold(self, rates: Any, max_speed: float) -> Values:
-        """The range rate, m/s, within ±`max_speed` that best explains folded `rates`, (..., PRFs)."""
+        """The rate, m/s, within ±`max_speed` that best explains folded `rates`, (..., PRFs)."""
         rates, blind = numbers(rates, "rates"), self.blind_speeds
         REAL.check(rates, "rates")
         if rates.shape[-1:] != blind.shape:
@@ -125,10 +125,10 @@ class MovingTargetDetector:
             )
         limit = _number(max_speed, "max_speed")
         folds = np.arange(1, 2 * limit // blind[0] + 1)[:, None] * blind[0]
-        alike = np.abs(_folded(folds, blind)) < blind / len(self.filters) / 2
-        if alike.all(1).any():
+        alike = (np.abs(_folded(folds, blind)) < blind / len(self.filters) / 2).all(1)
+        if alike.any():
             raise ValueError(
-                f"These PRFs cannot tell apart rates that differ by {folds[alike.all(1)][0, 0]:.4g} "
+                f"These PRFs cannot tell apart rates that differ by {folds[alike.argmax(), 0]:.4g} "
                 "m/s. Lower max_speed to under half of that, or choose other PRFs."
             )
         reach = limit // blind[0] + 1

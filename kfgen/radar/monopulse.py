@@ -25,8 +25,16 @@ def voltage_pattern(direction: Any) -> Array:
     return jnp.where(inside, jnp.cos(np.pi / 2 * direction / MONOPULSE_SLOPE), 0)
 
 
-def standard_normals(seed: int, shape: tuple[int, ...]) -> Array:
-    return jax.random.normal(jax.random.key(checked_whole(seed, "seed", 0)), shape)
+@jax.jit
+def _complex_signals(echo: Any, normals: Array) -> tuple[Array, Array]:
+    total, difference = echo._signals(normals)
+    return total.complex(), difference.complex()
+
+
+def sampled(echo: Any, seed: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """An echo's sum and difference signals, from normals of this shape."""
+    generator = np.random.default_rng(checked_whole(seed, "seed", 0))
+    return _complex_signals(echo, generator.standard_normal(shape))
 
 
 class PairEcho(Parameterized):
@@ -109,9 +117,7 @@ class PairEcho(Parameterized):
 
     def sample(self, dwells: int, seed: int = 0) -> tuple[Array, Array]:
         """Random sum and difference signals, each complex and (dwells, subpulses)."""
-        shape = (4, checked_whole(dwells, "dwells"), self.subpulses)
-        total, difference = self._signals(standard_normals(seed, shape))
-        return total.complex(), difference.complex()
+        return sampled(self, seed, (4, checked_whole(dwells, "dwells"), self.subpulses))
 
 
 class PairEstimate(NamedTuple):
@@ -124,6 +130,7 @@ class PairEstimate(NamedTuple):
     mean_snr: Array
 
 
+@jax.jit
 def estimate_pair(total: Phasor, difference: Phasor, ratio: Any, noise_ratio: Any) -> PairEstimate:
     count, energy = total.real.shape[-1], total.power().sum(-1)
     centre = (difference * total.conjugate()).real.sum(-1) * reciprocal(energy, energy > 0)
@@ -131,7 +138,7 @@ def estimate_pair(total: Phasor, difference: Phasor, ratio: Any, noise_ratio: An
     snr = energy / count - 1
     above_noise = snr > 0
 
-    # The squared separation, times ratio / (1 + ratio)², with the targets at most a beamwidth apart.
+    # The squared separation, times ratio / (1 + ratio)², for targets at most a beamwidth apart.
     excess = (spread - noise_ratio) * reciprocal(snr, above_noise)
     excess = jnp.clip(excess, 0, MONOPULSE_SLOPE**2 * ratio / (1 + ratio) ** 2)
     directions = [centre + safe_sqrt(excess * ratio), centre - safe_sqrt(excess / ratio)]

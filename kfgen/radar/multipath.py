@@ -13,7 +13,7 @@ from scipy.constants import epsilon_0, speed_of_light
 
 from kfgen.params import NONNEGATIVE, POSITIVE, Parameterized
 from kfgen.radar.checks import check_shapes, checked, checked_whole
-from kfgen.radar.monopulse import standard_normals
+from kfgen.radar.monopulse import sampled
 from kfgen.radar.phasor import Phasor
 
 _OPTICAL_PERMITTIVITY, _RELAXATION_TIME = 4.9, 9e-12  # of water near 20 °C; s
@@ -70,7 +70,7 @@ class SeaEcho(Parameterized):
         check_shapes(self, directions=[(2,)])
 
     def _reflections(self) -> tuple[Phasor, Array]:
-        """As the antenna sees them: the mirror reflection, and the mean power of the diffuse one."""
+        """As the antenna sees them: the mirror reflection, and the diffuse one's mean power."""
         mirror = Phasor.polar(self.image_gain * self.specular, self.phase)
         return mirror, 2 * (self.image_gain * self.diffuse) ** 2
 
@@ -115,6 +115,4 @@ class SeaEcho(Parameterized):
 
     def sample(self, dwells: int, seed: int = 0) -> tuple[Array, Array]:
         """Random sum and difference signals, each complex and (dwells,)."""
-        shape = (6, checked_whole(dwells, "dwells"))
-        total, difference = self._signals(standard_normals(seed, shape))
-        return total.complex(), difference.complex()
+        return sampled(self, seed, (6, checked_whole(dwells, "dwells")))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Phasor:
     """Real numbers and arrays may stand on the right of an operator."""

@@ -9,35 +9,28 @@ from scipy.constants import speed_of_light
 
 from kfgen.formulas import Formula, bind, named_params
 from kfgen.linalg import safe_sqrt
-from kfgen.params import NONNEGATIVE, POSITIVE, Domain, Parameterized
+from kfgen.params import NONNEGATIVE, POSITIVE, REAL, Parameterized
 from kfgen.radar import budget
 from kfgen.radar.checks import AT_LEAST_ONE, FALSE_ALARM, check_shapes, checked
 from kfgen.radar.detection import Detector
 from kfgen.sensors.catalogue import Spherical
 from kfgen.sensors.declaration import Sensor
 
-_DOMAINS: dict[str, Domain] = {
-    **dict.fromkeys(
-        ("power", "wavelength", "pulse_length", "prf", "beamwidth", "elevation_beamwidth")
-        + ("scan_period", "rcs", "aperture", "temperature", "antenna_temperature"),
-        POSITIVE,
-    ),
-    **dict.fromkeys(
-        ("noise_figure_db", "refractivity", "notch")
-        + ("floor_range", "floor_angle", "floor_range_rate"),
-        NONNEGATIVE,
-    ),
-    "pulses": AT_LEAST_ONE,
-    "false_alarm": FALSE_ALARM,
-}
+_DOMAINS = {
+    "power": POSITIVE, "gain_db": REAL, "wavelength": POSITIVE, "pulse_length": POSITIVE,
+    "prf": POSITIVE, "beamwidth": POSITIVE, "elevation_beamwidth": POSITIVE, "chirp": REAL,
+    "scan_period": POSITIVE, "pulses": AT_LEAST_ONE, "rcs": POSITIVE, "aperture": POSITIVE,
+    "noise_figure_db": NONNEGATIVE, "temperature": POSITIVE, "antenna_temperature": POSITIVE,
+    "loss_db": REAL, "false_alarm": FALSE_ALARM, "floor_range": NONNEGATIVE,
+    "floor_angle": NONNEGATIVE, "floor_range_rate": NONNEGATIVE, "refractivity": NONNEGATIVE,
+    "notch": NONNEGATIVE, "site": REAL,
+}  # fmt: skip
 
 
 def offset(s: Any, p: Any) -> tuple[Any, Any, Any]:
     """The target from the site. An axis that the dynamics or the site lack counts as zero."""
-    x, y, z = (
-        (s[axis] if axis in s else 0.0) - (p.site[i] if i < len(p.site) else 0.0)
-        for i, axis in enumerate("xyz")
-    )
+    place, site = {axis: s[axis] for axis in "xyz" if axis in s}, [*p.site, 0.0]
+    x, y, z = (place.get(axis, 0.0) - site[i] for i, axis in enumerate("xyz"))
     return x, y, z
 
 
@@ -143,6 +136,7 @@ class Radar(Sensor):
         site: Any = (0.0, 0.0, 0.0),
         azimuth_from: str = "north",
     ) -> None:
+        given = dict(locals())
         if (scan_period is None) == (pulses is None):
             raise ValueError(
                 "Radar needs either scan_period=, for a turning antenna, or pulses=, for a steered "
@@ -166,17 +160,9 @@ class Radar(Sensor):
             sigma_range_rate=1.0 if doppler else None,
             azimuth_from=azimuth_from,
         )
-        given = dict(
-            power=power, gain_db=gain_db, wavelength=wavelength, pulse_length=pulse_length, prf=prf,
-            beamwidth=beamwidth, elevation_beamwidth=elevation_beamwidth, chirp=chirp,
-            scan_period=scan_period, pulses=pulses, aperture=aperture,
-            rcs=1.0 if rcs is None and aperture is None else rcs,
-            noise_figure_db=noise_figure_db, temperature=temperature,
-            antenna_temperature=antenna_temperature, loss_db=loss_db, false_alarm=false_alarm,
-            floor_range=floor_range, floor_angle=floor_angle, floor_range_rate=floor_range_rate,
-            refractivity=refractivity, notch=notch, site=site,
-        )  # fmt: skip
-        params = {name: value for name, value in given.items() if value is not None}
+        if rcs is None and aperture is None:
+            given["rcs"] = 1.0
+        params = {name: given[name] for name in _DOMAINS if given[name] is not None}
         # Bad values are named before any formula is traced, and the domains are kept after it.
         Parameterized.__init__(self, params, _DOMAINS)
         check_shapes(self, site=[(2,), (3,)])

@@ -89,8 +89,8 @@ def _dwell_snr(p: Any, at: Array) -> Array:
 class PairRadar(_SignalLevel):
     """A monopulse `radar` whose target has a companion at a fixed `separation`, (x, y) in metres.
 
-    Both are Rayleigh targets, and the companion has `rcs_ratio` times the cross-section. The dwell's
-    energy is split among `subpulses` frequencies. The azimuth is the pair's centroid, or with
+    Both are Rayleigh targets, and the companion has `rcs_ratio` times the cross-section. The
+    dwell is split among `subpulses` frequencies. The azimuth is the pair's centroid, or with
     `resolve`, what `resolve_pair` makes of the target when it knows its side and relative strength.
     The beam aims between targets under half a beamwidth apart, and otherwise at the target.
     """
@@ -214,9 +214,9 @@ class SeaRadar(_SignalLevel):
         )
 
     def echo(self, position: Any) -> SeaEcho:
-        """The statistics of a dwell on a target of the mean cross-section at `position`, (x, y, z)."""
+        """A dwell's statistics, for a target of mean cross-section at `position`, (x, y, z)."""
         s, p = self._placed(position)
-        checked(s.z if "z" in s else 0.0, "The target's height", POSITIVE)
+        checked(offset(s, p)[2] + p.site[2], "The target's height", POSITIVE)
         return self._echo(s, p)
 
     def draw(self, s: Any, time: Any, inputs: Mapping[str, Any], normal: Normal) -> Array:

@@ -1,0 +1,62 @@
+"""Jammers nulled by least squares on voltages (Brookner 1998, section 4.4)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kfgen.engine import is_traced
+from kfgen.lstsq import solve
+from kfgen.lstsq.arrays import finite, power
+
+
+class Nulling(NamedTuple):
+    """The `weights`, the `output`, (samples,), that they leave, and its mean `power`."""
+
+    weights: Array
+    output: Array
+    power: Array
+
+
+def _samples(value: Any, name: str, spare: int) -> Array:
+    samples = jnp.asarray(finite(value, name))
+    if samples.ndim != 2 or not spare < samples.shape[1] <= len(samples):
+        raise ValueError(
+            f"{name} has shape {samples.shape}; give (samples, channels), with at least "
+            f"{spare + 1} channel(s) and no fewer samples than channels."
+        )
+    return samples
+
+
+def sidelobe_canceller(main: Any, auxiliaries: Any, *, method: str = "qr") -> Nulling:
+    """The weights that make `main - auxiliaries @ weights` weakest.
+
+    `main` is (samples,) and `auxiliaries` is (samples, channels), with at least one channel for
+    each jammer and next to none of the target's echo. `method` is that of `lstsq.solve`.
+    """
+    main, auxiliaries = jnp.asarray(finite(main, "main")), _samples(auxiliaries, "auxiliaries", 0)
+    if main.shape != auxiliaries.shape[:1]:
+        raise ValueError(f"main has shape {main.shape}; give {len(auxiliaries)} samples.")
+    weights = solve(auxiliaries, main, method=method).mean
+    output = main - auxiliaries @ weights
+    return Nulling(weights, output, power(output).mean())
+
+
+def adaptive_array(samples: Any, steering: Any, gain: Any = 1.0, *, method: str = "qr") -> Nulling:
+    """The weights that make `samples @ weights` weakest while `steering @ weights` is `gain`.
+
+    `samples` is (samples, elements), and `steering`, (elements,), is what the elements receive
+    from the wanted direction. Neither product conjugates.
+    """
+    samples, steering = _samples(samples, "samples", 1), jnp.asarray(finite(steering, "steering"))
+    if steering.shape != samples.shape[1:] or not (is_traced(steering) or steering.any()):
+        raise ValueError(f"steering must be {samples.shape[1]} numbers, and not all zero.")
+    # One element takes up the constraint, and the others, with the wanted direction removed, are
+    # the auxiliaries of a canceller.
+    last = jnp.argmax(jnp.abs(steering)) + 1
+    samples, steering = jnp.roll(samples, -last, axis=1), jnp.roll(steering, -last)
+    reference, gain = samples[:, -1] / steering[-1], finite(gain, "gain")
+    blocked = jnp.outer(reference, steering[:-1]) - samples[:, :-1]
+    free = sidelobe_canceller(gain * reference, blocked, method=method)
+    weights = jnp.append(free.weights, (gain - steering[:-1] @ free.weights) / steering[-1])
+    return free._replace(weights=jnp.roll(weights, last))
