@@ -10,6 +10,16 @@ model = kf.Model(kf.Singer("xy", sigma=kf.Free(5.0), tau=kf.Free(20.0)), sensors
 
 filter = kf.ExtendedKalmanFilter(model)
 
+# kfgen study maneuvering_aircraft --tune --out report.html
+steady = kf.Model(kf.ConstantVelocity("xy", q=10.0), sensors)
+filters = {
+    "g-h": kf.GHFilter.benedict_bordner(steady, g=kf.Free(0.5)),
+    "constant velocity": kf.ExtendedKalmanFilter(
+        kf.Model(kf.ConstantVelocity("xy", q=kf.Free(100.0)), sensors)
+    ),
+    "Singer": filter,
+}
+
 scenario = kf.Scenario.scripted(
     [
         kf.Straight(70),

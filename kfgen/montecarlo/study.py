@@ -1,39 +1,32 @@
 """Filters compared on the same simulated runs, reduced to statistics as they go."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from kfgen.engine import PerTrack, Total, random, sweep
+from kfgen.engine import is_traced, random
 from kfgen.filters.base import Filter, wanted
 from kfgen.filters.driver import check_stable
-from kfgen.filters.stepping import (
-    Step,
-    advance,
-    begin,
-    cast,
-    final_status,
-    succeeded,
-    working_dtype,
-)
-from kfgen.linalg import diagonal, eliminate, rounding
-from kfgen.montecarlo.drawing import draw_row, draw_start, plan
+from kfgen.filters.start import check_prior
+from kfgen.filters.stepping import working_dtype
+from kfgen.gaussian import Gaussian
+from kfgen.montecarlo.checkpoint import Checkpoint
+from kfgen.montecarlo.chunks import Split, Tally, split_for, stream
+from kfgen.montecarlo.reductions import REDUCTIONS
+from kfgen.montecarlo.results import Study
 from kfgen.montecarlo.scenario import Scenario
 from kfgen.montecarlo.simulation import checked_count
-from kfgen.states import scored_states, select
-from kfgen.text import table
+from kfgen.montecarlo.statistics import Statistics
+from kfgen.montecarlo.sums import Job, Method, shared_states
+from kfgen.montecarlo.terms import Centre
+from kfgen.params import POSITIVE, Domain, numbers
+from kfgen.states import scored_states
 
-STATISTICS = ("position_rmse", "nees", "nis", "bias", "spread", "sigma", "total_prediction_error")
-
-
-def shared_states(filter: Filter, scenario: Scenario) -> tuple[str, ...]:
-    return tuple(name for name in filter.model.states if name in scenario.model.states)
+_PERCENT = Domain("above 0 and below 100", 0.0, 100.0)
+_BOUNDED = tuple(name for name in REDUCTIONS if name.endswith("_rmse"))
 
 
 def check_scenario(filter: Filter, scenario: Scenario) -> None:
@@ -43,157 +36,65 @@ def check_scenario(filter: Filter, scenario: Scenario) -> None:
         )
     if not shared_states(filter, scenario):
         raise ValueError("The filter and the scenario share no state; states are matched by name.")
+    true = scenario.model.sensors
     for name, sensor in filter.model.sensors.items():
-        if (
-            name not in scenario.model.sensors
-            or scenario.model.sensors[name].channels != sensor.channels
-        ):
+        if name not in true or true[name].channels != sensor.channels:
             raise ValueError(
-                f"The filter's sensor {name!r} measures {', '.join(sensor.channels)}, but the scenario "
-                "has no sensor of that name with those channels. Make them agree."
+                f"The filter's sensor {name!r} measures {', '.join(sensor.channels)}, but the "
+                "scenario has no sensor of that name with those channels. Make them agree."
             )
     check_stable(filter, scenario.clock.dt)
 
 
-def _terms(
-    filter: Filter, scenario: Scenario, step: Step, truth: Array, keep: tuple[str, ...]
-) -> dict[str, Any]:
-    own, shared = filter.model.states, shared_states(filter, scenario)
-    positions, truth = scored_states(shared), select(truth, scenario.model.states, shared)
-    error, ahead = (
-        select(moments.mean, own, shared) - truth for moments in (step.filtered, step.predicted)
-    )
-    cov = select(select(step.filtered.cov, own, shared).T, own, shared)
-    _, weights, white = eliminate(cov, error[:, None], tolerance=rounding(cov))
-    ahead = select(ahead, shared, positions)
-    terms = {
-        "position_rmse": (select(error, shared, positions) ** 2).sum(),
-        "nees": weights @ white[:, 0] ** 2,
-        "nis": sum(correction.nis for correction in step.corrections.values()),
-        "bias": error,
-        "spread": (error, error**2),
-        "sigma": diagonal(cov),
-        "total_prediction_error": (ahead, ahead @ ahead),
-    }
-    return {name: terms[name] for name in keep}
-
-
-@partial(jax.jit, static_argnames=("keep", "backend", "dtype"))
-def _sums(
-    filter: Filter,
-    scenario: Scenario,
-    key: Array,
-    runs: Array,
-    total: Array,
-    keep: Any,
-    backend: str,
-    dtype: Any,
-) -> Any:
-    filter, scenario = cast((filter, scenario), dtype)
-    planned = plan(scenario)
-    rows = planned.blank
-    first = jax.tree.map(lambda x: x[0], planned)
-    opening = jax.tree.map(lambda x: x[jnp.argmax(rows.interval.dt > 0)], rows.interval)
-
-    def start(run: Array) -> Any:
-        target = draw_start(scenario, key, run)
-        return target, begin(
-            filter, scenario.start, draw_row(scenario, target, first)[1].row.reports, opening
+def _chosen_prior(prior: Gaussian | str | None, scenario: Scenario) -> Gaussian | None:
+    if prior is None or isinstance(prior, Gaussian):
+        return prior or scenario.start
+    if not isinstance(prior, str) or prior != "measurements":
+        raise ValueError(
+            f"prior is {prior!r:.60}; give a Gaussian or 'measurements', or leave it out to use "
+            "the scenario's start."
         )
-
-    def step(run: Array, carry: Any, planned: Any) -> Any:
-        target, (truth, row) = draw_row(scenario, carry[0], planned)
-        progress, done = advance(filter, carry[1], row, counted=False)
-        alive = succeeded(final_status(filter, progress)) & (run < total)
-        terms = jax.tree.map(
-            lambda x: jnp.where(alive, x, 0), _terms(filter, scenario, done, truth, keep)
-        )
-        return (target, progress), Total((alive.astype(np.int32), terms))
-
-    return sweep(
-        start,
-        step,
-        lambda _: ((), jnp.array(True)),
-        PerTrack(runs),
-        planned,
-        tracks=len(runs),
-        backend=backend,
-    )[1]
+    return None
 
 
-@dataclass(frozen=True)
-class Statistics:
-    """One filter's statistics for each step, over the runs that have not diverged by then."""
-
-    states: tuple[str, ...]
-    diverged: Any
-    position_rmse: Any = None
-    nees: Any = None
-    nis: Any = None
-    bias: Any = None
-    spread: Any = None
-    sigma: Any = None
-    total_prediction_error: Any = None
+def _kept(keep: str | Iterable[str] | None) -> tuple[str, ...]:
+    choices = (*REDUCTIONS, "bound")
+    kept = choices if keep is None else wanted(keep) or ()
+    if unknown := set(kept) - set(choices):
+        raise ValueError(f"keep names {unknown.pop()!r}; choose from {', '.join(choices)}.")
+    return tuple(name for name in choices if name in kept)
 
 
-def _statistics(states: tuple[str, ...], runs: int, alive: Any, sums: dict[str, Any]) -> Statistics:
-    with np.errstate(invalid="ignore"):
-        means = jax.tree.map(lambda x: (x.T / alive).T, sums)
-    finish = {
-        "position_rmse": np.sqrt,
-        "sigma": np.sqrt,
-        "spread": lambda m: np.sqrt(np.maximum(m[1] - m[0] ** 2, 0)),
-        "total_prediction_error": lambda m: (
-            3 * np.sqrt(np.maximum(m[1] - (m[0] ** 2).sum(1), 0)) + np.linalg.norm(m[0], axis=1)
-        ),
-    }
-    return Statistics(
-        states,
-        (runs - alive).astype(int),
-        **{name: finish.get(name, np.asarray)(mean) for name, mean in means.items()},
-    )  # type: ignore[operator]
+def method_for(kept: Sequence[str], backend: str, dtype: Any) -> Method:
+    names = [*(name for name in kept if name != "bound"), *(_BOUNDED if "bound" in kept else ())]
+    sums = frozenset(key for name in names for key in REDUCTIONS[name].needs) | {"position"}
+    return Method(sums, backend, working_dtype(dtype))
 
 
-@dataclass(frozen=True)
-class Study(Mapping[str, Statistics]):
-    """`study[name]` is that filter's `Statistics`. Printing it gives a table."""
+def job_for(filter: Filter, common: Job) -> Job:
+    check_prior(filter.model, common.prior, 0)
+    shared, steps = shared_states(filter, common.scenario), len(common.scenario.elapsed)
+    centre = Centre(*(np.zeros((steps, len(names))) for names in (shared, scored_states(shared))))
+    return common._replace(filter=filter, centre=centre)
 
-    statistics: dict[str, Statistics]
-    times: Any
-    runs: int
-    seed: int
 
-    def __getitem__(self, name: str) -> Statistics:
-        return self.statistics[name]
+def _tallies(
+    jobs: list[Job], method: Method, split: Split, path: Any, progress: bool | None
+) -> list[Tally]:
+    from tqdm.auto import tqdm
 
-    def __iter__(self) -> Any:
-        return iter(self.statistics)
-
-    def __len__(self) -> int:
-        return len(self.statistics)
-
-    def __repr__(self) -> str:
-        columns = {
-            "position RMSE": "position_rmse",
-            "total prediction error": "total_prediction_error",
-            "NEES": "nees",
-            "NIS": "nis",
-        }
-        rows = [
-            [
-                name,
-                *(
-                    "" if getattr(one, key) is None else getattr(one, key).mean()
-                    for key in columns.values()
-                ),
-                one.diverged[-1],
-            ]
-            for name, one in self.items()
-        ]
-        title = (
-            f"{self.runs:,} runs of {len(self.times)} steps, seed {self.seed}; means over the steps"
-        )
-        return f"{title}\n{table(['filter', *columns, 'diverged'], rows)}"
+    jobs = jax.device_get(jobs)  # on no device, so that any may take them
+    checkpoint = None if path is None else Checkpoint(path, jobs, method, split)
+    before, saved = checkpoint.load() if checkpoint else (0, [])
+    runs, tallies = int(jobs[0].runs), saved
+    hidden = True if jax.process_index() else None if progress is None else not progress
+    options = {"unit": "run", "unit_scale": True, "leave": False, "disable": hidden}
+    with tqdm(desc="study", total=runs, initial=before, **options) as bar:
+        for done, tallies in stream(jobs, method, split, before, saved):
+            bar.update(done - bar.n)
+            if checkpoint:
+                checkpoint.save(done, tallies, last=done == runs)
+    return tallies
 
 
 def monte_carlo(
@@ -203,31 +104,74 @@ def monte_carlo(
     seed: int = 0,
     *,
     keep: str | Iterable[str] | None = None,
-    chunk: int = 65_536,
+    prior: Gaussian | str | None = None,
+    warmup: int = 3,
+    percentiles: Sequence[float] = (50, 90, 99),
+    lost_at: float | None = None,
+    chunk: int | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    progress: bool | None = None,
     dtype: Any = None,
     backend: str = "auto",
 ) -> Study:
-    """Run each filter on the same `runs` draws of the scenario, `chunk` at a time."""
-    runs, key = checked_count(runs, "runs"), random.key_from_seed(seed)
-    chunk, kept = min(checked_count(chunk, "chunk"), runs), wanted(keep) or STATISTICS
-    if unknown := set(kept) - set(STATISTICS):
-        raise ValueError(f"keep names {unknown.pop()!r}; choose from {', '.join(STATISTICS)}.")
-    statistics = {}
-    for name, filter in filters.items():
+    """Run each filter on the same `runs` draws of the scenario.
+
+    - `keep` names the statistics wanted (see `Statistics`) and "bound"; all by default.
+    - Filters start from the scenario's start, or from `prior`: a `Gaussian`, or "measurements".
+    - Overall statistics leave out the first `warmup` steps.
+    - A track is lost once its position error has been over `lost_at` metres for three steps in a
+      row; by default, over ten times the RMS error that its filter claims.
+    - Each of `devices` (all, on every process) takes `chunk` runs at a time. Neither changes the
+      result beyond rounding.
+    - `checkpoint` is a file that keeps the work so far. The same call goes on from it.
+    - `progress` forces the bar on or off; by default it shows on a terminal.
+    """
+    if not isinstance(filters, Mapping) or not filters:
+        raise TypeError(
+            "filters must be a dict by name, as in {'ekf': ExtendedKalmanFilter(model)}."
+        )
+    if is_traced((list(filters.values()), scenario)):
+        raise TypeError(
+            "monte_carlo cannot run under jit, grad or vmap. Use monte_carlo_sweep for a grid, "
+            "tune for a gradient, or simulate and filter.run."
+        )
+    for filter in filters.values():
         check_scenario(filter, scenario)
-        parts = [
-            _sums(
-                filter,
-                scenario,
-                key,
-                np.arange(first, first + chunk, dtype=np.uint32),
-                np.uint32(runs),
-                kept,
-                backend,
-                working_dtype(dtype),
-            )
-            for first in range(0, runs, chunk)
-        ]
-        alive, sums = jax.tree.map(lambda *xs: np.sum(xs, axis=0, dtype=float), *parts)
-        statistics[name] = _statistics(shared_states(filter, scenario), runs, alive, sums)
-    return Study(statistics, np.asarray(scenario.times), runs, seed)
+    runs, steps, kept = checked_count(runs, "runs"), len(scenario.elapsed), _kept(keep)
+    if not isinstance(warmup, int | np.integer) or warmup < 0:
+        raise ValueError(f"warmup is {warmup!r}; give a whole number of steps, zero or more.")
+    warmup, percents = min(warmup, steps - 1), np.ravel(numbers(percentiles, "percentiles"))
+    _PERCENT.check(percents, "Each of percentiles")
+    if lost_at is not None:
+        POSITIVE.check(np.float64(lost_at), "lost_at")
+    split = split_for(
+        runs, steps, None if chunk is None else checked_count(chunk, "chunk"), devices
+    )
+
+    common = Job(
+        filter=None,
+        scenario=scenario,
+        prior=_chosen_prior(prior, scenario),
+        key=random.key_from_seed(seed),
+        runs=np.uint32(runs),
+        warmup=np.uint32(warmup),
+        lost_at=None if lost_at is None else np.float64(lost_at),
+        centre=None,
+    )
+    jobs = [job_for(filter, common) for filter in filters.values()]
+    if "bound" in kept and scenario.start is not None:
+        jobs.append(common._replace(prior=None, lost_at=None))
+    method = method_for(kept, backend, dtype)
+    tallies = _tallies(jobs, method, split, checkpoint, progress)
+
+    names, rest = tuple(n for n in kept if n != "bound"), (tuple(percents.tolist()), runs, warmup)
+    statistics = {
+        name: Statistics(tally, shared_states(filter, scenario), names, *rest)
+        for (name, filter), tally in zip(filters.items(), tallies, strict=False)
+    }
+    bound = None
+    if len(jobs) > len(filters):
+        bound = Statistics(tallies[-1], scenario.model.states, _BOUNDED, *rest)
+    settings = (common.prior, runs, seed, warmup, lost_at, method.dtype)
+    return Study(statistics, bound, dict(filters), scenario, *settings)

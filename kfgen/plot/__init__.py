@@ -1,5 +1,11 @@
-"""Figures of studies and of tuning. Each function gives a matplotlib `Figure`."""
+"""Figures of studies and of tuning. Each function gives a matplotlib `Figure`.
 
-from kfgen.plot.studies import errors
+Save one with `figure.savefig(path)`. A notebook shows it as the value of a cell.
+"""
 
-__all__ = ["errors"]
+from kfgen.plot.designs import tradeoff, tuning
+from kfgen.plot.page import report
+from kfgen.plot.runs import errors, trajectories
+from kfgen.plot.studies import accuracy, consistency
+
+__all__ = ["accuracy", "consistency", "errors", "report", "tradeoff", "trajectories", "tuning"]

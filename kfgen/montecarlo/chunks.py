@@ -1,0 +1,110 @@
+"""Streams a study's runs through the devices, a chunk at a time.
+
+Run i belongs to group i mod 32, whatever the chunk and the devices. Each group keeps its own sums,
+and the scatter between groups gives every statistic its confidence interval.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from kfgen.filters.stepping import cast
+from kfgen.montecarlo.simulation import UNSOUND_TRUTH
+from kfgen.montecarlo.sums import Job, Method, sums_over
+from kfgen.montecarlo.terms import Centre
+
+GROUPS = 32
+_CPU_CHUNK, _ACCELERATOR_CELLS, _SMALLEST_CHUNK = 16_384, 2**25, 512
+_FAR_OFF_CENTRE = 100  # the squared mean over the variance; beyond this, two digits would cancel
+
+
+class Tally(NamedTuple):
+    """One job's sums, each (groups, steps, ...), and the centre of their moments."""
+
+    sums: dict[str, Any]
+    centre: Centre | None
+
+
+class Split(NamedTuple):
+    """Each device takes `size` runs of every group at a time: in turn on a CPU, else `together`."""
+
+    mesh: Mesh
+    size: int
+    together: bool
+
+    @property
+    def runs(self) -> int:
+        return self.mesh.size * GROUPS * self.size
+
+
+def split_for(runs: int, steps: int, chunk: int | None, devices: Sequence[Any] | None) -> Split:
+    devices = jax.devices() if devices is None else list(devices)
+    if not devices or not all(isinstance(device, jax.Device) for device in devices):
+        raise TypeError("devices must be a list of at least one of jax.devices().")
+    together = devices[0].platform != "cpu"
+    if chunk is None:
+        chunk = max(_ACCELERATOR_CELLS // steps, GROUPS) if together else _CPU_CHUNK
+    # Rounded up to a power of two, so that few sizes are ever compiled.
+    needed = max(1 << ((runs - 1) // len(devices)).bit_length(), _SMALLEST_CHUNK)
+    return Split(Mesh(np.array(devices), "runs"), -(-min(chunk, needed) // GROUPS), together)
+
+
+@partial(jax.jit, static_argnames=("method", "split"))
+def chunk_sums(job: Job, first: Any, method: Method, split: Split) -> dict[str, Any]:
+    """The sums by group over the `split.runs` runs from `first`, which is a multiple of `GROUPS`."""
+
+    def on_device(job: Job, first: Any) -> Any:
+        count = GROUPS * split.size
+        first += count * jax.lax.axis_index("runs").astype(np.uint32)
+        groups = (first + jnp.arange(count, dtype=np.uint32)).reshape(-1, GROUPS).T
+        job = cast(job, method.dtype)
+        one = partial(sums_over, job, method=method)
+        sums = jax.vmap(one)(groups) if split.together else jax.lax.map(one, groups)
+        return jax.lax.psum(sums, "runs")
+
+    everywhere = PartitionSpec()
+    return jax.shard_map(
+        on_device, mesh=split.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )(job, first)
+
+
+def fetched(job: Job, first: int, method: Method, split: Split) -> dict[str, Any]:
+    """`chunk_sums` on the host. A count fits 32 bits, since there are fewer runs than 2**31."""
+    sums = jax.device_get(chunk_sums(job, np.uint32(first), method, split))
+    if sums["unsound"].any():
+        raise ValueError(UNSOUND_TRUTH)
+    return {name: x.astype(float if x.dtype.kind == "f" else x.dtype) for name, x in sums.items()}
+
+
+def _first_tally(job: Job, method: Method, split: Split) -> Tally:
+    """If the errors' means dwarf their spread, the first chunk is summed again about those means."""
+    sums = fetched(job, 0, method, split)
+    count, moved = np.maximum(sums["counted"].sum(0), 1)[:, None], {}
+    for name in sums.keys() & Centre._fields:
+        mean, square = (sums[key].sum(0) / count for key in (name, f"{name}_squared"))
+        if (mean**2 > _FAR_OFF_CENTRE * (square - mean**2)).any():
+            moved[name] = mean.astype(method.dtype).astype(float)
+    if job.centre is None or not moved:
+        return Tally(sums, job.centre)
+    centre = job.centre._replace(**moved)
+    return Tally(fetched(job._replace(centre=centre), 0, method, split), centre)
+
+
+def stream(
+    jobs: Sequence[Job], method: Method, split: Split, done: int, tallies: list[Tally]
+) -> Iterator[tuple[int, list[Tally]]]:
+    """After each chunk, the number of runs done and their tallies. It goes on from those given."""
+    runs = int(jobs[0].runs)
+    for first in range(done, runs, split.runs):
+        if not first:
+            tallies = [_first_tally(job, method, split) for job in jobs]
+        else:
+            for job, (sums, centre) in zip(jobs, tallies, strict=True):
+                for name, x in fetched(job._replace(centre=centre), first, method, split).items():
+                    sums[name] += x
+        yield min(first + split.runs, runs), tallies

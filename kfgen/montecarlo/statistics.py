@@ -1,0 +1,170 @@
+"""One filter's statistics in a study, with their confidence intervals."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kfgen.montecarlo.chunks import GROUPS, Tally
+from kfgen.montecarlo.reductions import REDUCTIONS, Sums
+
+_CONSISTENT = 1.1  # a variance within this factor of the claim is a sigma within 5%
+
+
+class Bracket(NamedTuple):
+    """A `value`, and the ends of its confidence interval."""
+
+    value: Any
+    low: Any
+    high: Any
+
+
+def _tail(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level!r}; give a probability, such as 0.95.")
+    return (1 - level) / 2
+
+
+def jackknife(samples: Any, level: float) -> Bracket:
+    """From a statistic of all the runs, followed by the same without each group in turn."""
+    from scipy.special import stdtrit
+
+    value, others, groups = samples[0], samples[1:], len(samples) - 1
+    with np.errstate(all="ignore"):
+        reach = stdtrit(groups - 1, 1 - _tail(level)) * np.sqrt((groups - 1) * others.var(0))
+        return Bracket(value, value - reach, value + reach)
+
+
+def _binomial(share: Any, runs: int, level: float) -> Bracket:
+    """Clopper and Pearson's interval, which holds also when nothing was seen."""
+    from scipy.special import betaincinv
+
+    count, tail = np.rint(share * runs), _tail(level)
+    low, high = (
+        betaincinv(count, runs - count + 1, tail),
+        betaincinv(count + 1, runs - count, 1 - tail),
+    )
+    return Bracket(share, np.where(count > 0, low, 0)[()], np.where(count < runs, high, 1)[()])
+
+
+class Statistics:
+    """One filter's statistics, as attributes (steps, ...). Errors are estimate minus truth.
+
+    - `position_rmse`, `velocity_rmse`, `predicted_position_rmse`, `predicted_velocity_rmse`:
+      Euclidean, in m and m/s. `total_prediction_error`: 3 sigma + |b| of the predicted position.
+    - `bias`, `spread` and the filter's claimed `sigma`: (steps, states), over the `states` that
+      the filter and the truth share.
+    - `nees`, and `nis` of the runs with a report: means, not divided by the dimension.
+    - `percentiles`: of the position error, (steps, percents). `lost`: the share of runs so far.
+    - `diverged`: how many runs have failed so far. They count as lost, and are left out of the
+      rest, which are over `counted` runs. Where that is none, a statistic is NaN.
+
+    One that was not kept, or whose states are lacking, is None.
+    """
+
+    def __init__(
+        self,
+        tally: Tally,
+        states: tuple[str, ...],
+        names: tuple[str, ...],
+        percents: tuple[float, ...],
+        runs: int,
+        warmup: int,
+    ) -> None:
+        self.states, self.percents = states, percents
+        self._tally, self._runs, self._scored = tally, runs, slice(warmup, None)
+        self.names = tuple(n for n in names if set(REDUCTIONS[n].needs) <= tally.sums.keys())
+        self.diverged, self.counted = (self._total(name) for name in ("diverged", "counted"))
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in REDUCTIONS:
+            raise AttributeError(f"There is no statistic {name!r}; see {', '.join(REDUCTIONS)}.")
+        return self.samples(name, overall=False, groups=0)[0] if name in self.names else None
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.names]
+
+    def __repr__(self) -> str:
+        return f"Statistics({', '.join(self.names)})"
+
+    def _total(self, name: str) -> Any:
+        return self._tally.sums[name].sum(0)
+
+    def _check(self, name: str) -> None:
+        if name not in self.names:
+            raise ValueError(
+                f"This study has no {name!r}; it has {', '.join(self.names)}. Name what you need "
+                "in keep=."
+            )
+
+    def samples(self, name: str, overall: bool, groups: int = GROUPS) -> Any:
+        """The statistic of all the runs, and then without each group: (1 + groups, ...)."""
+        self._check(name)
+        reduction, groups = REDUCTIONS[name], min(groups, self._runs)
+        members = (self._runs - 1 - np.arange(GROUPS)[:, None]) // GROUPS + 1
+        parts = {key: self._tally.sums[key] for key in ("counted", *reduction.needs)}
+        arrays = {}
+        for key, x in (parts | {"runs": members}).items():
+            whole = x.sum(0, keepdims=True, dtype=x.dtype)
+            arrays[key] = np.concatenate([whole, whole - x[:groups]]).swapaxes(0, 1)
+        sums = Sums(arrays, self._tally.centre, self.percents, self._scored if overall else None)
+        with np.errstate(all="ignore"):
+            return reduction.of(sums) if overall else reduction.of(sums).swapaxes(0, 1)
+
+    def _bracket(self, name: str, overall: bool, level: float) -> Bracket:
+        samples = self.samples(name, overall)
+        if name == "lost":
+            return _binomial(samples[0], self._runs, level)
+        bracket = jackknife(samples, level)
+        return bracket if name == "bias" else bracket._replace(low=np.maximum(bracket.low, 0))
+
+    def by_step(self, name: str, level: float = 0.95) -> Bracket:
+        """A statistic at each step, as (value, low, high)."""
+        return self._bracket(name, False, level)
+
+    def overall(self, name: str, level: float = 0.95) -> Bracket:
+        """A statistic over all steps after the warm-up, as (value, low, high)."""
+        return self._bracket(name, True, level)
+
+    def _freedom(self, name: str) -> tuple[Any, Any]:
+        """At each step, the degrees of freedom in the sum, and its number of terms."""
+        if name not in ("nees", "nis"):
+            raise ValueError(f"{name!r} has no chi-square law; choose 'nees' or 'nis'.")
+        self._check(name)
+        return self._total(f"{name}_freedom"), self._total(
+            "reports" if name == "nis" else "counted"
+        )
+
+    def chi_square(self, name: str, level: float = 0.95) -> Bracket:
+        """What "nees" or "nis" would be at each step if the filter were right, and within what bounds."""
+        from scipy.special import chdtri
+
+        (freedom, count), tail = self._freedom(name), _tail(level)
+        with np.errstate(all="ignore"):
+            low, high = (chdtri(freedom, above) / count for above in (1 - tail, tail))
+            return Bracket(freedom / count, low, high)
+
+    def expected(self, name: str) -> float:
+        """What the overall "nees" or "nis" would be if the filter were right."""
+        freedom, count = (x[self._scored].sum() for x in self._freedom(name))
+        return float(freedom / count) if count else np.nan
+
+    def consistency(self, name: str) -> str:
+        """ "consistent", "overconfident", "pessimistic" or "unknown", by "nees" or "nis"."""
+        (_, low, high), expected = self.overall(name), self.expected(name)
+        if np.isnan(high - low):
+            return "unknown"
+        if low > expected * _CONSISTENT:
+            return "overconfident"
+        return "pessimistic" if high < expected / _CONSISTENT else "consistent"
+
+    def columns(self, overall: bool, level: float) -> Iterator[tuple[str, Bracket]]:
+        """Every statistic, with one entry for each state or percent, as in "bias.x"."""
+        for name in self.names:
+            bracket = self._bracket(name, overall, level)
+            if np.ndim(bracket.value) == (not overall):
+                yield name, bracket
+                continue
+            parts = [f"{p:g}" for p in self.percents] if name == "percentiles" else self.states
+            for i, part in enumerate(parts):
+                yield f"{name}.{part}", Bracket(*(x[..., i][()] for x in bracket))
