@@ -42,7 +42,7 @@ class _Traced:
             routine.function, return_shape=True
         )(self._carry, routine.arguments)
 
-    def evaluate(self, layout: Layout) -> tuple[list[Node], dict[str, Node]]:
+    def evaluate(self, layout: Layout, struct: str = "") -> tuple[list[Node], dict[str, Node]]:
         """The entries of the new carry, and the results by C place."""
         graph = Graph()
 
@@ -52,7 +52,7 @@ class _Traced:
             return graph.constant(place, dtype)
 
         places = [
-            f"now->{p}" if isinstance(p, str) else p for p in layout if self._carry is not None
+            struct + p if isinstance(p, str) else p for p in layout if self._carry is not None
         ]
         for name, example in sorted(self._arguments.items()):
             places += _places(name, np.shape(example))
@@ -90,10 +90,11 @@ def _refined(layout: Layout, carries: list[list[Node]]) -> Layout:
 class Machine:
     """`bodies` has each routine's statements, which read the struct `*now` and fill in `*next`.
 
-    `members` declares that struct's members. The first routine must start a carry.
+    `members` declares that struct's members, which are reached through `prefix`. The first routine
+    must start a carry.
     """
 
-    def __init__(self, routines: Mapping[str, Routine]) -> None:
+    def __init__(self, routines: Mapping[str, Routine], prefix: str = "") -> None:
         (first, opening), *others = routines.items()
         traced = {first: _Traced(opening, None)}
         traced |= {name: _Traced(routine, traced[first].carry) for name, routine in others}
@@ -102,7 +103,9 @@ class Machine:
         begun, _ = traced[first].evaluate([])
         layout = _refined([n.attribute if n.op == "const" else "" for n in begun], [begun])
         while True:
-            outcomes = {name: routine.evaluate(layout) for name, routine in traced.items()}
+            outcomes = {
+                name: routine.evaluate(layout, f"now->{prefix}") for name, routine in traced.items()
+            }
             refined = _refined(layout, [carry for carry, _ in outcomes.values() if carry])
             if list(map(str, refined)) == list(map(str, layout)):
                 break
@@ -111,7 +114,9 @@ class Machine:
         self.bodies = {}
         for name, (carry, results) in outcomes.items():
             kept = {
-                f"next->{p}": n for p, n in zip(layout, carry, strict=False) if isinstance(p, str)
+                f"next->{prefix}{p}": n
+                for p, n in zip(layout, carry, strict=False)
+                if isinstance(p, str)
             }
             self.bodies[name] = Statements(kept | results)
         stored = {p: n.dtype for p, n in zip(layout, begun, strict=True) if isinstance(p, str)}

@@ -87,7 +87,7 @@ def _document(path: PathLike) -> dict[str, Any]:
 def _suppliers(model: Any) -> Model | Sequence[Model] | None:
     if isinstance(model, Filter):
         models = models_in(model)
-        return models if len(models) > 1 else model.model
+        return models if len(models) > 1 else models[0]
     several = isinstance(model, list | tuple) and all(isinstance(m, Model) for m in model)
     if not (several or model is None or isinstance(model, Model)):
         raise TypeError(f"model is a {type(model).__name__}; give a Model(dynamics, sensors).")

@@ -94,7 +94,7 @@ class Writer:
         self._seen: dict[str, list[Any]] = {}
 
     def data(self, value: Any, name: str = "") -> Any:
-        if isinstance(value, Dynamics | Sensor):
+        if self.models and any(value is part for _, part in self.models[-1].parts()):
             try:
                 return self._built(value)
             except NotData:

@@ -21,18 +21,17 @@ from kfgen.io.c.source import source
 from kfgen.io.c.trial import trial
 from kfgen.io.designs import check_filter
 from kfgen.model import Model
-from kfgen.params import REAL, Parameterized, numbers
+from kfgen.params import REAL, numbers
 
 
-def _input_names(part: Parameterized) -> Iterator[str]:
-    if isinstance(part, Model):
+def _input_names(filter: Filter) -> Iterator[str]:
+    parts = jax.tree.leaves(filter, is_leaf=lambda part: isinstance(part, Model))
+    for model in (part for part in parts if isinstance(part, Model)):
         for formula in ("drift", "noise", "step_noise"):
-            yield from part.dynamics.structure(formula).inputs
-        for sensor in part.sensors.values():
+            yield from model.dynamics.structure(formula).inputs
+        for sensor in model.sensors.values():
             for formula in ("measure", "noise"):
-                yield from sensor.structure(formula, part.states).inputs
-    for _, inner in part.parts():
-        yield from _input_names(inner)
+                yield from sensor.structure(formula, model.states).inputs
 
 
 def _examples(filter: Filter, inputs: Mapping[str, Any], dtype: Any) -> dict[str, Any]:

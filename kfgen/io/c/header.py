@@ -66,8 +66,10 @@ def _constants(c: Interface) -> Iterator[str]:
     yield f"#define {c.macro}_FAILED ({c.macro}_DIVERGED | {c.macro}_INVALID | {c.macro}_NO_START)"
 
 
-def _struct(name: str, members: list[str]) -> str:
-    return "typedef struct {\n" + "".join(f"    {line}\n" for line in members) + f"}} {name};\n"
+def _struct(name: str, members: list[str], keyword: str = "struct") -> str:
+    return (
+        f"typedef {keyword} {{\n" + "".join(f"    {line}\n" for line in members) + f"}} {name};\n"
+    )
 
 
 def _types(c: Interface) -> Iterator[str]:
@@ -76,14 +78,17 @@ def _types(c: Interface) -> Iterator[str]:
         sizes = {key: f"[{x.size}]" if x.ndim else "" for key, x in c.inputs.items()}
         yield _struct(f"{c.name}_inputs", [f"{c.real} {key}{n};" for key, n in sizes.items()])
     yield "/* Private. */"
-    yield _struct(f"{c.name}_belief", c.program.machine.members)
+    kinds = [
+        f"struct {{ {' '.join(m.members)} }} {kind};" for kind, m in c.program.machines.items()
+    ]
+    yield _struct(f"{c.name}_belief", kinds, "union")
     members = [
         f"{c.real} nis; /* of the latest report; NaN if none of its channels was used */",
         f"{c.real} log_likelihood; /* of the latest report */",
         *["double time; /* s; init sets it to 0, predict adds dt, and you may set it */"]
         * c.program.timed,
         "/* The rest is private. */",
-        "int started;",
+        "int started, diffuse;",
         f"{c.name}_belief belief;",
     ]
     if c.program.replays:

@@ -22,13 +22,6 @@ Outcome = tuple[Any, dict[str, Array]]
 _INPUT = "inputs->"
 
 
-class Carry(NamedTuple):
-    """`diffuse` says that the track began without a prior."""
-
-    belief: Any
-    diffuse: Array
-
-
 def _inputs(given: Arguments) -> Arguments:
     return {key.removeprefix(_INPUT): x for key, x in given.items() if key.startswith(_INPUT)}
 
@@ -49,76 +42,50 @@ def _is_invalid(given: Arguments) -> Array:
     return jnp.stack([fault.any() for fault in faults]).any()
 
 
-def _outcome(filter: Recursion, carry: Carry, status: Any, given: Arguments) -> Outcome:
-    status = final_status(filter, Progress(carry.belief, jnp.zeros_like(given["time"]), status))
-    return carry, {"status": jnp.where(_is_invalid(given), np.int32(Status.INVALID), status)}
-
-
-def _widened(filter: Recursion, belief: Any) -> Any:
-    """Zeros stand for any parts that only a start without a prior has."""
-    prior = filter.estimate(belief)
-    full = jax.eval_shape(lambda: filter.start(Start(prior, prior.mean[0], diffuse=True)))
-    return jax.tree.map(
-        lambda part, like: jax.tree.map(jnp.zeros_like, like) if part is None else part,
-        belief,
-        full,
-        is_leaf=lambda part: part is None,
-    )
+def _outcome(filter: Recursion, belief: Any, status: Any, given: Arguments) -> Outcome:
+    status = final_status(filter, Progress(belief, jnp.zeros_like(given["time"]), status))
+    return belief, {"status": jnp.where(_is_invalid(given), np.int32(Status.INVALID), status)}
 
 
 def _init(filter: Recursion, _: None, given: Arguments) -> Outcome:
     belief, _, status = begin(filter, Gaussian(given["mean"], given["cov"]), {}, _interval(given))
-    return _outcome(filter, Carry(_widened(filter, belief), jnp.array(False)), status, given)
+    return _outcome(filter, belief, status, given)
 
 
 def _start(filter: Recursion, sensor: str, _: None, given: Arguments) -> Outcome:
     belief, _, status = begin(filter, None, {sensor: _report(given)}, _interval(given))
-    return _outcome(filter, Carry(belief, jnp.array(True)), status, given)
+    return _outcome(filter, belief, status, given)
 
 
-def _restart(filter: Recursion, carry: Carry, given: Arguments) -> Outcome:
+def _restart(filter: Recursion, diffuse: bool, belief: Any, given: Arguments) -> Outcome:
     """A belief that has just begun, as it would be had the first interval been known."""
-    prior = filter.estimate(carry.belief)
-    without, with_prior = (
-        _widened(filter, filter.start(Start(prior, given["dt"], diffuse)))
-        for diffuse in (True, False)
-    )
-    belief = jax.tree.map(partial(jnp.where, carry.diffuse), without, with_prior)
-    return _outcome(filter, carry._replace(belief=belief), np.int32(0), given)
+    belief = filter.start(Start(filter.estimate(belief), given["dt"], diffuse))
+    return _outcome(filter, belief, np.int32(0), given)
 
 
-def _predict(filter: Recursion, carry: Carry, given: Arguments) -> Outcome:
-    belief = filter.predict(carry.belief, _interval(given))
-    return _outcome(filter, carry._replace(belief=belief), np.int32(0), given)
+def _predict(filter: Recursion, belief: Any, given: Arguments) -> Outcome:
+    return _outcome(filter, filter.predict(belief, _interval(given)), np.int32(0), given)
 
 
-def _update(filter: Recursion, sensor: str, carry: Carry, given: Arguments) -> Outcome:
-    belief, done = filter.update(carry.belief, sensor, _report(given))
-    carry, results = _outcome(filter, carry._replace(belief=belief), done.status, given)
+def _update(filter: Recursion, sensor: str, belief: Any, given: Arguments) -> Outcome:
+    belief, done = filter.update(belief, sensor, _report(given))
+    belief, results = _outcome(filter, belief, done.status, given)
     scores = jnp.stack([jnp.where(done.used.any(), done.nis, np.nan), done.log_density])
-    return carry, results | {"scores": scores}
+    return belief, results | {"scores": scores}
 
 
 def _fields(filter: Recursion, belief: Any) -> dict[str, Array]:
     mean, cov = filter.estimate(belief)
-    return {"mean": mean, "cov": symmetric(cov), **filter.extras(belief)}
+    extras = {name: x.astype(mean.dtype) for name, x in filter.extras(belief).items()}
+    return {"mean": mean, "cov": symmetric(cov), **extras}
 
 
-def _read(filter: Recursion, field: str, carry: Carry, _: Arguments) -> Outcome:
-    return None, {
-        "out": jnp.ravel(_fields(filter, carry.belief)[field]).astype(
-            filter.model.covariance_scale.dtype
-        )
-    }
+def _read(filter: Recursion, field: str, belief: Any, _: Arguments) -> Outcome:
+    return None, {"out": jnp.ravel(_fields(filter, belief)[field])}
 
 
-def _needs_first_interval(filter: Recursion, prior: Moments) -> bool:
-    def start(_: None, given: Arguments) -> Outcome:
-        moments = Moments(given["mean"], given["cov"])
-        return filter.start(Start(moments, given["dt"], diffuse=False)), {}
-
-    routine = Routine(start, {"dt": prior.mean[0], **prior._asdict()}, starts=True)
-    return "dt" in Machine({"start": routine}).bodies["start"].reads
+def _fresh(filter: Recursion, diffuse: bool, _: None, given: Arguments) -> Outcome:
+    return filter.start(Start(Moments(given["mean"], given["cov"]), given["dt"], diffuse)), {}
 
 
 def _can_start(routine: Routine) -> bool:
@@ -130,48 +97,60 @@ def _can_start(routine: Routine) -> bool:
 
 
 class Program(NamedTuple):
-    """`fields` has the shape of each thing that can be read, and `starters` names the sensors
-    whose report can begin a track."""
+    """`machines` has one entry, "usual", unless a track that begins without a prior carries a
+    belief of another kind; such tracks then run on a second, "diffuse".
 
-    machine: Machine
+    `fields` has the shape of each thing that can be read, and `starters` names the sensors whose
+    report can begin a track. With `replays`, the first updates are taken again once the first
+    interval is known.
+    """
+
+    machines: dict[str, Machine]
     fields: dict[str, tuple[int, ...]]
     starters: list[str]
+    replays: bool
 
     @property
     def timed(self) -> bool:
-        return any("time" in body.reads for body in self.machine.bodies.values())
-
-    @property
-    def replays(self) -> bool:
-        """Whether the first updates are taken again once the first interval is known."""
-        return "restart" in self.machine.bodies
+        """Whether the model changes with time. A start reads it anyway, to order its reports."""
+        bodies = self.machines["usual"].bodies.items()
+        return any("time" in body.reads for name, body in bodies if not name.startswith("start_"))
 
 
 def program(filter: Recursion, inputs: Mapping[str, Any], dtype: np.dtype[Any]) -> Program:
     """`filter` and the example `inputs` are in `dtype`. The parameters become constants."""
     size, scalar = len(filter.model.states), np.zeros((), dtype)
-    prior = Moments(np.zeros(size, dtype), np.eye(size, dtype=dtype))  # type: ignore[arg-type]
+    prior, step = {"mean": np.zeros(size, dtype), "cov": np.eye(size, dtype=dtype)}, {"dt": scalar}
     context = {"time": scalar, **{_INPUT + name: value for name, value in inputs.items()}}
+    reports = {name: np.zeros(len(s.channels), dtype) for name, s in filter.model.sensors.items()}
 
-    init = Routine(partial(_init, filter), context | prior._asdict(), starts=True)
-    routines = {
-        "init": init,
-        "predict": Routine(partial(_predict, filter), context | {"dt": scalar}),
-    }
-    if _needs_first_interval(filter, prior):
-        routines["restart"] = Routine(partial(_restart, filter), context | {"dt": scalar})
-    starters = []
-    for name, sensor in filter.model.sensors.items():
-        z = np.zeros(len(sensor.channels), dtype)
-        start = Routine(partial(_start, filter, name), context | {"z": z}, starts=True)
-        if _can_start(start):
-            routines[f"start_{name}"] = start
-            starters.append(name)
-        update = partial(_update, filter, name)
-        routines[f"update_{name}"] = Routine(update, context | {"z": z, "sigma": z})
+    def routine(function: Any, *fixed: Any, **arguments: Any) -> Routine:
+        starts = function in (_init, _start, _fresh)
+        return Routine(partial(function, filter, *fixed), context | arguments, starts)
 
-    fields = jax.eval_shape(
-        lambda: _fields(filter, filter.start(Start(prior, jnp.asarray(scalar), False)))
-    )
-    routines |= {field: Routine(partial(_read, filter, field), {}) for field in fields}
-    return Program(Machine(routines), {name: x.shape for name, x in fields.items()}, starters)
+    fresh = [routine(_fresh, diffuse, **prior, **step) for diffuse in (False, True)]
+    beliefs = [jax.eval_shape(one.function, None, one.arguments)[0] for one in fresh]
+    replays = any("dt" in Machine({"": one}).bodies[""].reads for one in fresh)
+    fields = jax.eval_shape(partial(_fields, filter), beliefs[0])
+
+    def machine(starts: dict[str, Routine], diffuse: bool) -> Machine:
+        routines = {
+            **starts,
+            **({"restart": routine(_restart, diffuse, **step)} if replays else {}),
+            "predict": routine(_predict, **step),
+            **{
+                f"update_{name}": routine(_update, name, z=z, sigma=z)
+                for name, z in reports.items()
+            },
+            **{field: routine(_read, field) for field in fields},
+        }
+        return Machine(routines, prefix="diffuse." if diffuse else "usual.")
+
+    init = {"init": routine(_init, **prior)}
+    starters = [name for name, z in reports.items() if _can_start(routine(_start, name, z=z))]
+    starts = {f"start_{name}": routine(_start, name, z=reports[name]) for name in starters}
+    if starters and (replays or jax.tree.flatten(beliefs[0]) != jax.tree.flatten(beliefs[1])):
+        machines = {"usual": machine(init, False), "diffuse": machine(starts, True)}
+    else:
+        machines = {"usual": machine(init | starts, False)}
+    return Program(machines, {name: x.shape for name, x in fields.items()}, starters, replays)

@@ -10,30 +10,37 @@ def function(signature: str, lines: Iterable[str]) -> str:
     return f"{signature}\n{{\n" + "".join(f"    {line}\n" for line in lines) + "}\n"
 
 
-def _kernel(c: Interface, routine: str, parameters: str) -> str:
+def _kernel(c: Interface, kind: str, routine: str, parameters: str) -> str:
     """A routine's graph, as a function that fills in `*next` and gives a status."""
-    body = c.program.machine.bodies[routine]
+    body = c.program.machines[kind].bodies[routine]
     parameters = f"{c.name}_belief *next, {parameters}, {c.real} time{c.takes_inputs}"
     needed = {re.split(r"\W", place)[0] for place in body.reads} | {"next", "scores"}
     unused = [word for word in re.findall(r"(\w+)(?:,|$)", parameters) if word not in needed]
     lines = ["int status;", *(f"(void){word};" for word in unused), *body.lines, "return status;"]
-    return function(f"static int {c.name}_do_{routine}({parameters})", lines)
+    return function(f"static int {c.name}_{kind}_{routine}({parameters})", lines)
 
 
 def _kernels(c: Interface) -> Iterator[str]:
     now, array = f"const {c.name}_belief *now", f"const {c.real} *"
-    yield _kernel(c, "init", f"{array}mean, {array}cov")
-    for sensor in c.program.starters:
-        yield _kernel(c, f"start_{sensor}", f"{array}z")
-    for routine in ["predict", *["restart"] * c.program.replays]:
-        yield _kernel(c, routine, f"{now}, {c.real} dt")
-    for sensor in c.sensors:
-        yield _kernel(c, f"update_{sensor}", f"{now}, {array}z, {array}sigma, {c.real} *scores")
+    parameters = {
+        "init": f"{array}mean, {array}cov",
+        "start": f"{array}z",
+        "restart": f"{now}, {c.real} dt",
+        "predict": f"{now}, {c.real} dt",
+        "update": f"{now}, {array}z, {array}sigma, {c.real} *scores",
+    }
+    for kind, machine in c.program.machines.items():
+        for routine in machine.bodies:
+            if routine not in c.program.fields:
+                yield _kernel(c, kind, routine, parameters[routine.partition("_")[0]])
 
 
 def _call(c: Interface, routine: str, arguments: str, state: str = "s->") -> str:
     time = f"({c.real}){state}time" if c.program.timed else "0"
-    return f"{c.name}_do_{routine}({arguments}, {time}{c.passes_inputs})"
+    kinds = [kind for kind, machine in c.program.machines.items() if routine in machine.bodies]
+    names = [f"{c.name}_{kind}_{routine}" for kind in kinds]
+    kernel = names[0] if len(names) == 1 else f"(s->diffuse ? {names[1]} : {names[0]})"
+    return f"{kernel}({arguments}, {time}{c.passes_inputs})"
 
 
 def _unless_failed(c: Interface) -> str:
@@ -65,7 +72,7 @@ def _beginning(
 def _starts(c: Interface) -> Iterator[str]:
     yield function(c.init(), _beginning(c, "init", "mean, cov", [], []))
     for sensor in c.program.starters:
-        before = ["fresh.time = time;"] * c.program.timed
+        before = ["fresh.diffuse = 1;", *["fresh.time = time;"] * c.program.timed]
         after = [
             f"status |= {c.name}_update_{sensor}(&fresh, z{c.passes_inputs});",
             _unless_failed(c),
@@ -154,9 +161,11 @@ def _predict(c: Interface) -> Iterator[str]:
 
 def _readers(c: Interface) -> Iterator[str]:
     for field in c.program.fields:
-        body = c.program.machine.bodies[field]
-        opening = f"const {c.name}_belief *now = &s->belief;" if body.reads else "(void)s;"
-        yield function(c.read(field), [opening, *body.lines])
+        usual, *others = (machine.bodies[field].lines for machine in c.program.machines.values())
+        lines = [f"const {c.name}_belief *now = &s->belief;", "(void)now;"]
+        for diffuse in others:
+            lines += ["if (s->diffuse) {", *(f"    {line}" for line in diffuse), "    return;", "}"]
+        yield function(c.read(field), lines + usual)
 
 
 def source(c: Interface) -> str:
