@@ -25,7 +25,7 @@ def flight(sensors, start, times, axes="xy"):
 
 def reports(scenario, **options):
     tracks = kf.simulate(scenario, RUNS, backend="kernel", **options)
-    return {name: np.asarray(z) for name, z in tracks.measurements.items()}
+    return {name: np.asarray(z, float) for name, z in tracks.measurements.items()}
 
 
 def assert_detected(z, probabilities):
