@@ -80,22 +80,27 @@ def as_matrix(values: Any, names: Sequence[str], dtype: Any) -> Array:
 
 
 class Dependence(NamedTuple):
-    """What a value depends on, and whether it is affine in the state."""
+    """What a value depends on, and whether it is affine in the state.
+
+    Seen as a sum, it has `terms`, each given by the states that it depends on.
+    """
 
     states: frozenset[str] = frozenset()
     params: frozenset[str] = frozenset()
     time: bool = False
     linear: bool = True
+    terms: frozenset[frozenset[str]] = frozenset()
 
 
 def joined(parts: Iterable[Dependence]) -> Dependence:
     total = Dependence()
-    for states, params, time, linear in parts:
+    for states, params, time, linear, terms in parts:
         total = Dependence(
             total.states | states,
             total.params | params,
             total.time or time,
             total.linear and linear,
+            total.terms | terms,
         )
     return total
 
@@ -134,8 +139,9 @@ def _propagate(jaxpr: Any, operands: Sequence[Dependence]) -> list[Dependence]:
             outputs = _propagate(equation.params["jaxpr"].jaxpr, inputs)
         else:
             total = joined(inputs)
-            linear = total.linear and (not total.states or _keeps_linear(equation, inputs))
-            outputs = [total._replace(linear=linear)] * len(equation.outvars)
+            if total.states and not _keeps_linear(equation, inputs):
+                total = total._replace(linear=False, terms=frozenset([total.states]))
+            outputs = [total] * len(equation.outvars)
         known.update(zip(equation.outvars, outputs, strict=True))
     return read(jaxpr.outvars)
 
@@ -199,7 +205,8 @@ def _trace(
     closed = jax.make_jaxpr(flat)(
         [1.0] * len(states or ()), [np.ones(shape) for _, shape in shapes], 1.0
     )
-    sources = [Dependence(states=frozenset([name])) for name in states or ()]
+    alone = [frozenset([name]) for name in states or ()]
+    sources = [Dependence(states=one, terms=frozenset([one])) for one in alone]
     sources += [Dependence(params=frozenset([name])) for name, _ in shapes] + [
         Dependence(time=True)
     ]

@@ -52,8 +52,7 @@ class Model(Parameterized):
                     f"A sensor cannot be named {name!r}; use text with no dot, other "
                     "than 'dynamics'."
                 )
-            for formula in ("measure", "noise"):
-                sensor.structure(formula, dynamics.states, f"The sensor {name!r}")
+            sensor.check(dynamics.states, f"The sensor {name!r}")
         self.dynamics, self._names, self._sensors = (
             dynamics,
             tuple(sensors),

@@ -102,6 +102,9 @@ class Spec:
     high: tuple[float, ...] | None = None
 
 
+_UNSCALED = ("covariance_scale", "1")
+
+
 class Parameter(NamedTuple):
     """A parameter within a design; `spec.name` is qualified, as in "dynamics.tau"."""
 
@@ -152,9 +155,13 @@ class Parameterized(_Module):
         except KeyError:
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}") from None
 
+    def __hash__(self) -> int:
+        return id(self)  # arrays have no hash, and `jax.jit(filter.run)` needs one
+
     def __repr__(self) -> str:
-        values = ", ".join(f"{spec.name}={format_value(value)}" for spec, value in parameters(self))
-        return f"{type(self).__name__}({values})"
+        shown = {spec.name: format_value(value) for spec, value in parameters(self)}
+        values = [f"{name}={text}" for name, text in shown.items() if (name, text) != _UNSCALED]
+        return f"{type(self).__name__}({', '.join(values)})"
 
     def parts(self) -> list[tuple[str, "Parameterized"]]:
         """The declarations within this one, each with the prefix of its parameters' names."""

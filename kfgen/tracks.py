@@ -1,6 +1,7 @@
 """Time-stamped measurements of one or many targets."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
@@ -114,6 +115,13 @@ def checked_input(x: Any, lead: tuple[int, ...], name: str) -> Any:
     return x
 
 
+@dataclass(frozen=True)
+class _Record:
+    ids: tuple[Any, ...] | None
+    epoch: Any
+    origin: tuple[float, ...] | None
+
+
 class Tracks(eqx.Module):
     """Measurements of one or many targets. One track may omit the track axis, as do its results.
 
@@ -132,9 +140,7 @@ class Tracks(eqx.Module):
     blocks: tuple[Block, ...]
     single: bool = eqx.field(static=True)
     truth_states: tuple[str, ...] | None = eqx.field(static=True)
-    ids: tuple[Any, ...] | None = eqx.field(static=True)
-    epoch: Any = eqx.field(static=True)
-    origin: Any = eqx.field(static=True)
+    _record: _Record = eqx.field(static=True)
 
     def __init__(
         self,
@@ -251,6 +257,18 @@ class Tracks(eqx.Module):
         return eqx.tree_at(lambda tracks: tracks.blocks, self, blocks)
 
     @property
+    def ids(self) -> tuple[Any, ...] | None:
+        return self._record.ids
+
+    @property
+    def epoch(self) -> Any:
+        return self._record.epoch
+
+    @property
+    def origin(self) -> tuple[float, ...] | None:
+        return self._record.origin
+
+    @property
     def layout(self) -> Layout:
         return Layout(
             tuple(block.members for block in self.blocks),
@@ -341,9 +359,7 @@ def _fill(
         "blocks": blocks,
         "single": single,
         "truth_states": truth_states,
-        "ids": names,
-        "epoch": epoch,
-        "origin": place,
+        "_record": _Record(names, epoch, place),
     }
     for name, value in fields.items():
         object.__setattr__(tracks, name, value)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from kfgen.engine import PerTrack, Total, sweep, through_while_loops
 
 SIZE = 3
+TABLE = np.array([[-1.1, -0.23, 0.45, 1.7], [0.3, -0.5, 0.1, 0.9]])
 
 
 def count_down(a, b):
@@ -42,7 +43,7 @@ OPERATIONS = [
     lambda a, b: jax.lax.scan(lambda c, x: (c * x, c + x), b[0], a)[1],
     lambda a, b: (1.5 + jnp.sin(a)) ** b + jnp.arctan(a) + jax.nn.sigmoid(b),
     lambda a, b: jnp.einsum("ij,kj->ik", jnp.stack([a, b]), jnp.eye(SIZE, dtype=a.dtype)).sum(0),
-    lambda a, b: (a + 0.123) % 0.7 + jnp.floor(b + 0.321),
+    lambda a, b: (a + 0.123) % 0.7 + jnp.floor(b + 0.321) + jnp.interp(b, *TABLE.astype(b.dtype)),
     count_down,
 ]
 

@@ -260,6 +260,13 @@ def test_vmap_and_grad_over_measurements_and_the_prior():
     assert_allclose(np.r_[of_z[1].ravel(), of_mean[1]], expected, rtol=1e-6)
 
 
+def test_a_bound_run_can_be_jitted_and_dates_serve_as_times():
+    dates = np.array(["2020-01-01T23:59:58", "2020-01-02T00:00:02"], "datetime64[s]")
+    tracks = kf.Tracks(dates, {"gps": [[0, 0], [400, 0]]})
+    assert tracks.epoch == dates[0]
+    assert_allclose(jax.jit(kf.KalmanFilter(plane()).run)(tracks).mean[1, 1], 100, rtol=1e-4)
+
+
 def test_a_new_value_does_not_recompile(caplog):
     tracks = kf.Tracks(np.arange(5.0), {"gps": np.ones((5, 2))})
     kf.KalmanFilter(plane(1.0, 2.0)).run(tracks)

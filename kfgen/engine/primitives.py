@@ -85,6 +85,11 @@ def select(which: Node, *cases: Node) -> Node:
     return chosen
 
 
+def _before(a: Node, b: Node) -> Node:
+    """The order that searching and `jnp.interp` use, in which NaN comes last."""
+    return (a < b) | (a.apply("eq", a) & b.apply("ne", b))
+
+
 def _direct(op: str, a: Node, *others: Node) -> Node:
     return a.graph.apply(op, a, *others)
 
@@ -104,6 +109,8 @@ _SCALAR: dict[str, Callable[..., Node]] = {
     "min": minimum,
     "gt": lambda a, b: b < a,
     "ge": lambda a, b: b.apply("le", a),
+    "lt_to": _before,
+    "le_to": lambda a, b: _before(b, a).apply("not"),
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "sign": lambda x: (x > 0).where(x.like(1), (x < 0).where(-x.like(1), x)),
     "square": lambda x: x * x,

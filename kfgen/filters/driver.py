@@ -134,7 +134,7 @@ def with_masks(row: Row) -> Row:
 
 def _first_reports(rows: Row, present: dict[str, Array]) -> dict[str, Report]:
     first = {}
-    for name, (z, _, times, inputs, sigma) in rows.reports.items():
+    for name, (z, _, times, inputs, sigma, *_) in rows.reports.items():
         each, step = _first(present[name]), _first(present[name].any(-1))
         first[name] = Report(
             _at(z, each),

@@ -71,6 +71,12 @@ class Correction(NamedTuple):
     used: Array
     accepted: Array
     status: Array
+    taken_in: Array | None = None
+
+    @property
+    def heard(self) -> Array:
+        """The used channels, and those that a singular precision has `taken_in` to them."""
+        return self.used if self.taken_in is None else self.used | self.taken_in
 
 
 class Recursion(Parameterized):

@@ -10,6 +10,7 @@ from jax import Array
 
 from kfgen.dynamics.transition import Interval
 from kfgen.engine.tracing import is_float
+from kfgen.filters.intake import take_in
 from kfgen.filters.protocol import FAILED, Correction, Moments, Recursion, Start, Status, flag
 from kfgen.filters.start import starting_prior
 from kfgen.gaussian import Gaussian
@@ -79,7 +80,7 @@ def advance(
     log_likelihood, status = progress.log_likelihood, progress.status
     for name in filter.model.sensors:
         if name in row.reports:
-            belief, correction = filter.update(belief, name, row.reports[name])
+            belief, correction = take_in(filter, belief, name, row.reports[name])
             corrections[name] = correction
             log_likelihood += jnp.where(correction.accepted & counted, correction.log_density, 0)
             status |= correction.status

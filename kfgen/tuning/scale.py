@@ -42,8 +42,9 @@ def scale_powers(
     powers = {}
     for name in coordinates.scales:
         new_noise, new_rest = scaled({name: 1.0})
-        ratio = np.abs(new_noise[noise != 0] / noise[noise != 0]).max(initial=0)
-        if ratio > 1.5 and np.array_equal(new_rest, rest):
-            powers[name] = float(1 / np.log(ratio))
+        growths = np.log(np.abs(new_noise[noise != 0] / noise[noise != 0]))
+        growth = max(growths, key=abs, default=0)  # negative for a precision
+        if abs(growth) > 0.4 and np.array_equal(new_rest, rest):
+            powers[name] = float(1 / growth)
     whole = powers and np.allclose(scaled(powers)[0], np.e * noise, rtol=1e-4, atol=0)
     return powers if whole else {}
