@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and its reference is complete."""
 
 import re
+import shutil
 from pathlib import Path
 
 import jax
@@ -19,6 +20,8 @@ EXAMPLES = {
 
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
 def test_examples_run(page, tmp_path, monkeypatch):
+    if "gcc" in "".join(EXAMPLES[page]) and not shutil.which("gcc"):
+        pytest.skip("gcc is not installed")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     with jax.numpy_rank_promotion("allow"):
