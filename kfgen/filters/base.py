@@ -1,45 +1,23 @@
 """What users do with any filter."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any
 
-import jax
-
-from kfgen.blocks import Block
-from kfgen.filters.driver import check_fit, drive
-from kfgen.filters.estimates import FOR_EACH_TRACK, Estimates, row_fields
+from kfgen.dynamics.transition import Interval
+from kfgen.filters.driver import check_fit
+from kfgen.filters.estimates import Estimates
 from kfgen.filters.live import Live
+from kfgen.filters.passes import Fields, filter_block, forecast_block, smooth_block
 from kfgen.filters.protocol import Recursion
-from kfgen.filters.stepping import Step, working_dtype
+from kfgen.filters.stepping import working_dtype
 from kfgen.gaussian import Gaussian
 from kfgen.model import Model
-from kfgen.params import Domain
+from kfgen.params import NONNEGATIVE, Domain, numbers
 from kfgen.tracks import Tracks
 
 
 def wanted(keep: str | Iterable[str] | None) -> tuple[str, ...] | None:
     return None if keep is None else (keep,) if isinstance(keep, str) else tuple(sorted(keep))
-
-
-@partial(jax.jit, static_argnames=("keep", "backend", "dtype"))
-def _run_block(
-    filter: Recursion, block: Block, prior: Gaussian | None, keep: Any, backend: str, dtype: Any
-) -> dict[str, Any]:
-    def record(filter: Recursion, step: Step, *_: Any) -> dict[str, Any]:
-        fields = row_fields(filter, step)
-        if unknown := set(keep or ()) - {*fields, *FOR_EACH_TRACK}:
-            raise ValueError(
-                f"keep names {unknown.pop()!r}; choose from {', '.join([*fields, *FOR_EACH_TRACK])}."
-            )
-        return {name: value for name, value in fields.items() if keep is None or name in keep}
-
-    log_likelihood, status, fields = drive(
-        filter, block, prior, record, backend=backend, dtype=dtype
-    )
-    if keep is None or "log_likelihood" in keep:
-        fields["log_likelihood"] = log_likelihood
-    return {**fields, "status": status}
 
 
 class Filter(Recursion):
@@ -50,7 +28,8 @@ class Filter(Recursion):
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(
-                f"{type(self).__name__} takes a Model(dynamics, sensors), not a {type(model).__name__}."
+                f"{type(self).__name__} takes a Model(dynamics, sensors), "
+                f"not a {type(model).__name__}."
             )
         self.model = model
         super().__init__(params, domains)
@@ -70,10 +49,72 @@ class Filter(Recursion):
         default; `status` always comes. `backend` is "auto", "kernel" or "xla", and `dtype` is
         float64 or float32.
         """
+        return self._over(filter_block, tracks, prior, keep, backend, dtype)
+
+    def smooth(
+        self,
+        tracks: Tracks,
+        prior: Gaussian | None = None,
+        keep: str | Iterable[str] | None = None,
+        backend: str = "auto",
+        dtype: Any = None,
+    ) -> Estimates:
+        """The `mean` and `cov` at each time stamp given the whole track (Rauch, Tung and Striebel).
+
+        The arguments are those of `run`. It serves the Kalman family, and the IMM approximately.
+        """
+        if type(self).revise is Filter.revise:
+            raise TypeError(
+                f"{type(self).__name__} cannot smooth, as its gains do not come from its "
+                "covariance. Use KalmanFilter or ExtendedKalmanFilter."
+            )
+        return self._over(smooth_block, tracks, prior, keep, backend, dtype)
+
+    def forecast(
+        self,
+        tracks: Tracks,
+        ahead: Any,
+        prior: Gaussian | None = None,
+        keep: str | Iterable[str] | None = None,
+        backend: str = "auto",
+        dtype: Any = None,
+    ) -> Estimates:
+        """The `mean` and `cov` predicted `ahead` seconds past each time stamp, from reports up to it.
+
+        With several times, (horizons,), `mean` is (tracks, steps, horizons, states). Known inputs
+        hold their last value. The other arguments are those of `run`.
+        """
+        ahead = numbers(ahead, "ahead")
+        if ahead.ndim > 1 or not ahead.size:
+            raise ValueError(f"ahead has shape {ahead.shape}; give seconds, or a list of them.")
+        NONNEGATIVE.check(ahead, "ahead")
+        return self._over(forecast_block, tracks, prior, keep, backend, dtype, ahead)
+
+    def _check(self, tracks: Tracks, prior: Gaussian | None) -> None:
         check_fit(self, tracks, prior)
+
+    def _over(
+        self,
+        of_block: Any,
+        tracks: Tracks,
+        prior: Gaussian | None,
+        keep: str | Iterable[str] | None,
+        backend: str,
+        dtype: Any,
+        *more: Any,
+    ) -> Estimates:
+        self._check(tracks, prior)
         options = {"keep": wanted(keep), "backend": backend, "dtype": working_dtype(dtype)}
-        fields = tuple(_run_block(self, block, prior, **options) for block in tracks.blocks)
+        fields = tuple(of_block(self, block, prior, *more, **options) for block in tracks.blocks)
         return Estimates(fields, tracks.layout, self.model.states, tracks.single)
+
+    def hindsight(self, belief: Any) -> Fields:
+        """A filter that smooths gives the smoothed fields of a track's last row."""
+        raise NotImplementedError
+
+    def revise(self, belief: Any, interval: Interval, later: Fields) -> Fields:
+        """A row's smoothed fields, from its belief and the smoothed fields `interval` later."""
+        raise NotImplementedError
 
     def live(self, prior: Gaussian | None = None, *, dtype: Any = None) -> Live:
         """Start one track that takes a report at a time. `prior` holds at the first report's time."""

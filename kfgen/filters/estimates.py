@@ -13,6 +13,7 @@ from kfgen.filters.protocol import Recursion
 from kfgen.filters.stepping import Step
 
 FOR_EACH_ROW = ("mean", "cov", "predicted_mean", "predicted_cov", "gain", "innovation", "nis")
+_OF_SOME_FILTERS = ("mode_probabilities", "determined", "noise_scale")
 FOR_EACH_TRACK = ("log_likelihood", "status")
 _PADDING = {"gain": 0.0, "innovation": np.nan, "nis": np.nan}
 
@@ -25,7 +26,7 @@ def row_fields(filter: Recursion, step: Step) -> dict[str, Any]:
         "predicted_mean": step.predicted.mean,
         "predicted_cov": step.predicted.cov,
         "gain": {name: c.gain for name, c in corrections},
-        "innovation": {name: jnp.where(c.used, c.innovation, np.nan) for name, c in corrections},
+        "innovation": {name: jnp.where(c.heard, c.innovation, np.nan) for name, c in corrections},
         "nis": {name: jnp.where(c.used.any(), c.nis, np.nan) for name, c in corrections},
         **filter.extras(step.belief),
     }
@@ -40,6 +41,8 @@ class Estimates(eqx.Module):
     - `gain[sensor]`, (states, channels), is zero for a channel that was not used.
     - `innovation[sensor]` is NaN for such a channel, and `nis[sensor]` if no channel was used.
       `nis` is not divided by the number of channels.
+    - `mode_probabilities`, (modes,), of an IMM; `determined`, of an `InformationFilter`; and
+      `noise_scale`, of an `AdaptiveKalmanFilter`.
 
     For each track:
 
@@ -57,7 +60,7 @@ class Estimates(eqx.Module):
     def __getattr__(self, name: str) -> Any:
         blocks = vars(self).get("fields", ({},))
         if name not in blocks[0]:
-            if name in FOR_EACH_ROW + FOR_EACH_TRACK:
+            if name in FOR_EACH_ROW + _OF_SOME_FILTERS + FOR_EACH_TRACK:
                 return None
             raise AttributeError(f"Estimates has no field {name!r}; it has {', '.join(blocks[0])}.")
 

@@ -25,6 +25,9 @@ class Factors(NamedTuple):
     def cov(self) -> Array:
         return symmetric(self.L @ self.W @ self.L.T)
 
+    def through(self, matrix: Array) -> "Factors":
+        return Factors(matrix @ self.L, self.W)
+
 
 @jax.custom_jvp
 def _derivative_only(x: Array) -> Array:
@@ -112,7 +115,7 @@ class Regression(NamedTuple):
 def regress(sought: Factors, slope: Array, noise: Factors, used: Array | None = None) -> Regression:
     """Estimate the variables `sought` from the `used` entries of `slope @ sought + noise`."""
     count = len(slope)
-    known = side_by_side(Factors(slope @ sought.L, sought.W), noise)
+    known = side_by_side(sought.through(slope), noise)
     width = len(known.W)
     rows = jnp.concatenate(
         [

@@ -126,6 +126,12 @@ class IMM(Filter):
             for name, sensor in sensors.items()
             if all(_alike(sensor, one.model.sensors[name]) for one in self.filters)
         )
+        for name in sensors.keys() - self._shared:
+            if any(one.model.sensors[name].by_precision for one in self.filters):
+                raise ValueError(
+                    f"The sensor {name!r} is given by its precision, so it must be the same in "
+                    "every mode. Share it, or give it sigma= or cov=."
+                )
         dynamics = {f"{name}.dynamics.": one.model.dynamics for name, one in modes.items()}
         super().__init__(
             Model(spanning_dynamics(dynamics), sensors, covariance_scale=covariance_scale),
@@ -220,12 +226,14 @@ class IMM(Filter):
         ]
         each = jax.tree.map(lambda *parts: jnp.stack(parts), *placed)
 
-        alive = before > negligible(before.dtype)
-        best = jax.lax.stop_gradient(jnp.where(alive, each.log_density, -np.inf).max())
-        excess = each.log_density - best
+        # Once one mode accepts the report, a mode that rejects it is charged in full.
+        accepted, alive = each.accepted.any(), before > negligible(before.dtype)
+        gates = jnp.stack([one.params.get("gate", jnp.zeros_like(before[0])) for one in self.filters])
+        evidence = each.log_density - jnp.where(accepted & ~each.accepted, each.nis - gates, 0) / 2
+        best = jax.lax.stop_gradient(jnp.where(alive, evidence, -np.inf).max())
+        excess = evidence - best
         joint = before * jnp.exp(jnp.where(alive | (excess < 0), excess, 0))
-        accepted, taken = each.accepted.any(), each.accepted.any() & each.used.any()
-        after = jnp.where(taken, joint / joint.sum(), before)
+        after = jnp.where(accepted & each.used.any(), joint / joint.sum(), before)
         status = jnp.bitwise_or.reduce(each.status)
         correction = Correction(
             innovation=before @ each.innovation,

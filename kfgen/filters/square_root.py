@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from kfgen.dynamics.transition import Interval
@@ -20,16 +19,8 @@ class Factored(NamedTuple):
     factors: Factors
 
 
-class SquareRootKalmanFilter(KalmanFamily):
-    """The extended Kalman filter on triangular factors of the covariance (the U-D form).
-
-    The covariance cannot turn indefinite, and half as many digits are needed. Choose it for
-    float32, or where a report is far more precise than the prediction. Q, R and the prior may be
-    singular. A report whose NIS exceeds `gate` is rejected.
-    """
-
-    def __init__(self, model: Model, gate: Any = None) -> None:
-        super().__init__(model, gate)
+class FactoredFilter(KalmanFamily):
+    """The recursion on factors of the covariance."""
 
     def start(self, start: Start) -> Factored:
         return self.with_moments(None, start.prior)
@@ -40,10 +31,15 @@ class SquareRootKalmanFilter(KalmanFamily):
     def estimate(self, belief: Factored) -> Moments:
         return Moments(belief.mean, belief.factors.cov)
 
+    def added_noise(self, moved: Factors, Q: Array, dt: Array) -> Factors:
+        """What a step adds to the covariance that it has `moved`."""
+        return factor(Q)
+
     def predict(self, belief: Factored, interval: Interval) -> Factored:
         mean, F, Q = self.transition(belief, interval)
-        L, W = belief.factors
-        return Factored(mean, triangular(side_by_side(Factors(F @ L, W), factor(Q))))
+        moved = belief.factors.through(F)
+        noise = self.added_noise(moved, Q, interval.dt)
+        return Factored(mean, triangular(side_by_side(moved, noise)))
 
     def update(self, belief: Factored, sensor: str, report: Report) -> tuple[Factored, Correction]:
         seen = self.model.observe(sensor, belief.mean, report)
@@ -61,5 +57,18 @@ class SquareRootKalmanFilter(KalmanFamily):
 
     def retrodict(self, belief: Factored, interval: Interval) -> Retrodiction:
         ahead, F, Q = self.transition(belief, interval)
-        whitener, _, gain, rest = regress(belief.factors, F, factor(Q))
+        noise = self.added_noise(belief.factors.through(F), Q, interval.dt)
+        whitener, _, gain, rest = regress(belief.factors, F, noise)
         return Retrodiction(belief.mean, gain @ whitener, ahead, rest.cov)
+
+
+class SquareRootKalmanFilter(FactoredFilter):
+    """The extended Kalman filter on triangular factors of the covariance (the U-D form).
+
+    The covariance cannot turn indefinite, and half as many digits are needed. Choose it for
+    float32, or where a report is far more precise than the prediction. Q, R and the prior may be
+    singular. A report whose NIS exceeds `gate` is rejected.
+    """
+
+    def __init__(self, model: Model, gate: Any = None) -> None:
+        super().__init__(model, gate)

@@ -56,9 +56,9 @@ class UnscentedKalmanFilter(KalmanFamily):
 
     def start(self, start: Start) -> Belief:
         unseen = {
-            name: jnp.ones(len(sensor.channels), bool)
+            name: jnp.full(len(sensor.channels), start.diffuse)
             for name, sensor in self.model.sensors.items()
-            if start.diffuse and not self._is_linear(name)
+            if not self._is_linear(name)
         }
         return Belief(*start.prior, unseen)
 
