@@ -9,6 +9,7 @@ import ctypes
 import hashlib
 import os
 import re
+import sys
 import threading
 from collections.abc import Sequence
 from functools import cache
@@ -22,6 +23,7 @@ import numpy as np
 from kfgen.engine.instructions import Assembler, scalar_type
 
 _HAS_THREADS = os.name == "posix"
+_HAS_HUGE_PAGES = sys.platform == "linux"
 _ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
 _compiled: dict[str, Any] = {}  # XLA may call a handler at any later time, so none is ever freed
 _lock = threading.Lock()
@@ -205,7 +207,33 @@ def _api_version() -> list[str]:
     return re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)
 
 
-def _handler(operands: int, results: int) -> str:
+# Faults on fresh small pages cost more than computing a large result, so ask for huge ones, as
+# NumPy does. Only whole huge pages inside the buffer are named; 14 is MADV_HUGEPAGE.
+_HUGE_PAGES = """
+declare i32 @madvise(ptr, i64, i32)
+define internal void @advise(ptr %buffer, ptr %sizes, i64 %row) nounwind {
+entry:
+  %count = load i32, ptr %sizes
+  %tracks = zext i32 %count to i64
+  %bytes = mul i64 %tracks, %row
+  %start = ptrtoint ptr %buffer to i64
+  %stop = add i64 %start, %bytes
+  %past = add i64 %start, 2097151
+  %low = and i64 %past, -2097152
+  %high = and i64 %stop, -2097152
+  %large = icmp ult i64 %low, %high
+  br i1 %large, label %ask, label %end
+ask:
+  %first = inttoptr i64 %low to ptr
+  %length = sub i64 %high, %low
+  call i32 @madvise(ptr %first, i64 %length, i32 14)
+  br label %end
+end:
+  ret void
+}"""
+
+
+def _handler(operands: int, results: int, transfers: Sequence[Transfer]) -> str:
     """The structures are those of XLA's c_api.h, cut after the last field that is used."""
     major, minor = _api_version()
     sources = [("%args", i) for i in range(operands + 1)] + [
@@ -217,6 +245,12 @@ def _handler(operands: int, results: int) -> str:
         f"ptr %field{n}\n%own{n} = getelementptr ptr, ptr %buffers, i64 {n}\nstore ptr "
         f"%data{n}, ptr %own{n}"
         for n, (side, i) in enumerate(sources)
+    )
+    advice = "\n".join(
+        f"call void @advise(ptr %data{buffer + 1}, ptr %data{operands}, "
+        f"i64 {size * dtype.itemsize})"
+        for kind, buffer, dtype, size, _ in transfers
+        if kind == "unpack" and _HAS_HUGE_PAGES
     )
     return f"""
 define ptr @handler(ptr %pointer) nounwind {{
@@ -244,6 +278,7 @@ run:
   %args = extractvalue %Frame %frame, 5, 4
   %rets = extractvalue %Frame %frame, 6, 4
   {collect}
+  {advice}
   call void @prepare(ptr %buffers, ptr %data{operands + results + 1}, ptr null)
   %workers.at = getelementptr i32, ptr %data{operands}, i64 1
   %workers = load i32, ptr %workers.at
@@ -304,7 +339,8 @@ def register(
         _function("tile", tile, operands),
         _worker(transfers, tile.lanes, operands, results, scratch_size),
         _THREADED if _HAS_THREADS else "",
-        _handler(operands, results),
+        _HUGE_PAGES if _HAS_HUGE_PAGES else "",
+        _handler(operands, results, transfers),
     ])  # fmt: skip
     name = "kfgen_kernel_" + hashlib.sha256(source.encode()).hexdigest()[:24]
     with _lock:

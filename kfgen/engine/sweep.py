@@ -28,7 +28,7 @@ class Total:
     value: Any
 
 
-def _unmark(tree: Any, marker: type[Any]) -> tuple[Any, list[bool]]:
+def unmark(tree: Any, marker: type[Any]) -> tuple[Any, list[bool]]:
     """The tree without its markers, and for each leaf whether it was marked."""
     parts, structure = jax.tree.flatten(tree, is_leaf=lambda x: isinstance(x, marker))
     flags = [isinstance(part, marker) for part in parts for _ in jax.tree.leaves(part)]
@@ -62,7 +62,7 @@ def sweep(
     output marked `Total` loses its track axis. A track that is not `healthy` has zero derivatives,
     so its NaNs cannot reach a gradient.
     """
-    (constants, rows), per_track = _unmark((constants, rows), PerTrack)
+    (constants, rows), per_track = unmark((constants, rows), PerTrack)
     data, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (constants, rows)))
     fixed = len(jax.tree.leaves(constants))
     constant_shapes, row_shapes = jax.tree.unflatten(
@@ -77,7 +77,7 @@ def sweep(
         carry = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), carry)
         step_, for_step, (_, output) = explicit(step, constant_shapes, carry, row_shapes)
         finish_, for_finish, (result, _) = explicit(finish, carry)
-    shapes, summed = _unmark((result, output), Total)
+    shapes, summed = unmark((result, output), Total)
     captured = [*for_start, *for_step, *for_finish]
     first, second, third = len(for_start), len(for_start) + len(for_step), len(captured)
 

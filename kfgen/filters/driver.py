@@ -155,8 +155,12 @@ def drive(
     *,
     backend: str = "auto",
     dtype: Any,
+    run: Callable[..., Any] = sweep,
 ) -> Outcome:
-    """Call this under `jit`. `extra` holds arrays (tracks or 1, steps, ...) for `record`."""
+    """Call this under `jit`. `extra` holds arrays (tracks or 1, steps, ...) for `record`.
+
+    `run` is called as `sweep` is; the smoother's goes on with a pass back.
+    """
     filter, block, prior, extra = cast((filter, block, prior, extra), dtype)
     rows, counted = series(block), jnp.ones((1, block.dt.shape[1]), bool)
     if prior is None:  # the clock starts at the first report, which is no evidence about the model
@@ -193,7 +197,7 @@ def drive(
             status
         )
 
-    results, records = sweep(
+    results, records = run(
         start, step, finish, by_track((prior, first, opening)), by_track((rows, counted, extra)),
         tracks=block.size, backend=backend,
     )  # fmt: skip
