@@ -28,7 +28,7 @@ class System(NamedTuple):
 
 
 class SteadyState(NamedTuple):
-    """`gain` is (states, channels), for all sensors' channels in order; the others (states, states)."""
+    """`gain` is (states, channels), with all the sensors in order; the others (states, states)."""
 
     gain: Array
     cov: Array
@@ -48,6 +48,7 @@ def settles(model: Model) -> bool:
         and not any(formula.inputs for formula in formulas)
         and not any(formula.whole.states for formula in (jump, *noises))
         and not any(formula.whole.time for formula in (*measures, *noises))
+        and not any("sigma_time" in sensor.params for sensor in sensors)
     )
 
 
@@ -63,9 +64,8 @@ def system(model: Model, dt: Any) -> System:
         model.observe(name, x, Report(x[0], jnp.ones(len(sensor.channels), bool), x[0], {}))
         for name, sensor in model.sensors.items()
     ]
-    return System(
-        F, Q, jnp.concatenate([one.H for one in seen]), block_diag(*(one.R for one in seen))
-    )
+    R = block_diag(*(one.R + jnp.diag(~one.used) for one in seen))  # an unused row of H is zero
+    return System(F, Q, jnp.concatenate([one.H for one in seen]), R)
 
 
 def lyapunov(A: Array, forcing: Array) -> Array:
@@ -74,16 +74,48 @@ def lyapunov(A: Array, forcing: Array) -> Array:
     return symmetric(flat.reshape(A.shape))
 
 
+class Loop(NamedTuple):
+    """A linear filter with a fixed `gain`. Its methods give errors of the one-step prediction."""
+
+    F: Array
+    H: Array
+    gain: Array
+
+    @property
+    def kept(self) -> Array:
+        """What an update leaves of the prediction's error."""
+        return np.eye(len(self.F), dtype=self.F.dtype) - self.gain @ self.H
+
+    @property
+    def closed(self) -> Array:
+        return self.F @ self.kept
+
+    def predicted_cov(self, R: Array, Q: Any = 0.0) -> Array:
+        forward = self.F @ self.gain
+        return lyapunov(self.closed, forward @ R @ forward.T + Q)
+
+    def filtered_cov(self, predicted: Array, R: Array) -> Array:
+        return symmetric(self.kept @ predicted @ self.kept.T + self.gain @ R @ self.gain.T)
+
+    def lag(self, surprise: Array) -> Array:
+        """Truth minus estimate, where each true step departs from the model's by `surprise`."""
+        return jnp.linalg.solve(np.eye(len(self.F), dtype=self.F.dtype) - self.closed, surprise)
+
+    def transient(self, kick: Array) -> Array:
+        """The outer product of the error with itself, summed over all time after it was `kick`."""
+        return lyapunov(self.closed, jnp.outer(kick, kick))
+
+
+@jax.jit
 def dies_away(A: Array) -> Array:
     """Whether no mode of A grows. Polynomial drift of states that nothing corrects is allowed."""
     power = jax.lax.fori_loop(0, 16, lambda _, B: B @ B, jax.lax.stop_gradient(A))
     return jnp.abs(power).max() < 1e25
 
 
-@jax.jit
-def riccati(model: Model, dt: Any) -> tuple[SteadyState, Array]:
+def solve_riccati(matrices: System) -> tuple[SteadyState, Array]:
     """By the doubling algorithm (Anderson and Moore 1979); also whether it settled."""
-    F, Q, H, R = system(model, dt)
+    F, Q, H, R = matrices
 
     def double(_: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
         A, G, P, _ = state
@@ -95,9 +127,13 @@ def riccati(model: Model, dt: Any) -> tuple[SteadyState, Array]:
         0, _DOUBLINGS, double, (F.T, H.T @ jnp.linalg.solve(R, H), Q, Q)
     )
     gain = jnp.linalg.solve(H @ P @ H.T + R, H @ P).T
-    kept = np.eye(len(F), dtype=F.dtype) - gain @ H
     settled = jnp.all(jnp.abs(P - before) <= 1e-6 * jnp.abs(P).max())
-    return SteadyState(gain, symmetric(kept @ P @ kept.T + gain @ R @ gain.T), P), settled
+    return SteadyState(gain, Loop(F, H, gain).filtered_cov(P, R), P), settled
+
+
+@jax.jit
+def riccati(model: Model, dt: Any) -> tuple[SteadyState, Array]:
+    return solve_riccati(system(model, dt))
 
 
 def steady_state(model: Model, dt: Any) -> SteadyState:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfgen.blocks import arrays_for
 from kfgen.dynamics.catalogue import derivative_name
 from kfgen.filters.base import Filter
-from kfgen.filters.steady import lyapunov, system
+from kfgen.filters.steady import Loop, system
 from kfgen.linalg import safe_sqrt
 from kfgen.model import Model
 from kfgen.params import POSITIVE, REAL, numbers
@@ -23,7 +24,7 @@ class Maneuver:
     One number applies to every axis; or give one for each. `TransientError` needs only `dt`.
     """
 
-    dt: float
+    dt: Any
     _: KW_ONLY
     acceleration: Any = None
     jerk: Any = None
@@ -49,9 +50,9 @@ class SteadyErrors(NamedTuple):
     closed_loop: Array
 
 
-def _path(model: Model, order: int, size: Any, time: float) -> Any:
+def path(model: Model, order: int, size: Any, time: Any) -> Any:
     """The model's states at `time`, on a path from rest whose derivative `order` is constant."""
-    axes = model.dynamics.axes
+    axes, xp = model.dynamics.axes, arrays_for((size, time))
     if np.shape(size) not in ((), (len(axes),)):
         raise ValueError(
             f"The Maneuver has shape {np.shape(size)}; give one number, or one for each "
@@ -59,29 +60,36 @@ def _path(model: Model, order: int, size: Any, time: float) -> Any:
         )
     values = {
         derivative_name(axis, i): value * time ** (order - i) / math.factorial(order - i)
-        for axis, value in zip(axes, np.broadcast_to(size, len(axes)), strict=True)
+        for axis, value in zip(axes, xp.broadcast_to(size, len(axes)), strict=True)
         for i in range(order + 1)
     }
-    return np.array([values.get(name, 0.0) for name in model.states])
+    return xp.array([values.get(name, 0.0) for name in model.states])
 
 
-def _surprise(model: Model, F: Any, maneuver: Maneuver, step: int) -> tuple[Any, Any]:
+def surprise(model: Model, F: Any, maneuver: Maneuver, step: int) -> tuple[Any, Any]:
     """How far a true step departs from the model's, and the size of the terms that cancel."""
     order = 2 if maneuver.jerk is None else 3
-    before, after = (_path(model, order, maneuver.size, i * maneuver.dt) for i in (step, step + 1))
+    before, after = (
+        path(model, order, maneuver.size, i * numbers(maneuver.dt, "dt")) for i in (step, step + 1)
+    )
     return after - F @ before, abs(after) + abs(F) @ abs(before)
 
 
-def check_lag(model: Model, maneuver: Maneuver) -> None:
-    F = np.asarray(system(model, maneuver.dt).F)
-    (first, _), (later, scale) = (_surprise(model, F, maneuver, step) for step in (0, 3))
+def has_lag(model: Model, F: Any, maneuver: Maneuver) -> bool:
+    """Raises if the lag grows without bound."""
+    F = np.asarray(F)
+    (first, _), (later, scale) = (surprise(model, F, maneuver, step) for step in (0, 3))
     rounding = 1000 * np.finfo(F.dtype).eps * scale
     if (np.abs(later - first) > rounding).any():
         raise ValueError(
             "This filter's lag behind that Maneuver grows without bound. Give a lower derivative "
             "(acceleration= for constant velocity or Singer), or use dynamics of a higher degree."
         )
-    if (np.abs(first) <= rounding).all():
+    return bool((np.abs(first) > rounding).any())
+
+
+def check_lag(model: Model, maneuver: Maneuver) -> None:
+    if not has_lag(model, system(model, maneuver.dt).F, maneuver):
         raise ValueError(
             "This filter follows that Maneuver with no lag, so its best gain would be zero. "
             "Give the first derivative that the model lacks: acceleration= for constant "
@@ -93,22 +101,19 @@ def steady_errors(filter: Filter, declared: Model, maneuver: Maneuver) -> Steady
     """The sensors' real noise is the `declared` one, whatever the filter has come to assume."""
     model = filter.model
     F, _, H, _ = system(model, maneuver.dt)
-    gain = F @ filter.steady_gain(jnp.asarray(maneuver.dt, F.dtype))
-    closed, position = F - gain @ H, np.isin(model.states, list("xyz"))
-    noise = lyapunov(closed, gain @ system(declared, maneuver.dt).R @ gain.T)
-    lag = jnp.linalg.solve(np.eye(len(F)) - closed, _surprise(model, F, maneuver, 0)[0])
-    kick = _path(model, 1, 1.0, maneuver.dt)
-    transient = lyapunov(closed, jnp.outer(kick, kick))
+    loop = Loop(F, H, filter.steady_gain(jnp.asarray(maneuver.dt, F.dtype)))
+    position = np.isin(model.states, list("xyz"))
     return SteadyErrors(
-        jnp.diag(noise) @ position,
-        safe_sqrt(lag**2 @ position),
-        jnp.diag(transient) @ position,
-        closed,
+        jnp.diag(loop.predicted_cov(system(declared, maneuver.dt).R)) @ position,
+        safe_sqrt(loop.lag(surprise(model, F, maneuver, 0)[0]) ** 2 @ position),
+        jnp.diag(loop.transient(path(model, 1, 1.0, maneuver.dt))) @ position,
+        loop.closed,
     )
 
 
 def damping(closed_loop: Any) -> float:
     """The damping ratio of the least damped pole: 1 is critical, and 0 rings for ever."""
     poles = np.linalg.eigvals(np.asarray(closed_loop)).astype(complex)
-    rates = np.log(poles[np.abs(poles) > 1e-6])
-    return float(np.min(-rates.real / np.abs(rates), initial=1.0))
+    rates = np.log(poles[np.abs(poles) > 1e-4])  # rounding scatters a triple pole at 0 by 1e-5
+    speeds = np.abs(rates)
+    return float(np.min(-rates.real / np.where(speeds > 0, speeds, 1), initial=1.0))
