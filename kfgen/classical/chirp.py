@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from kfgen.classical.checks import checked
 from kfgen.engine import is_traced
-from kfgen.params import POSITIVE, REAL, numbers
+from kfgen.params import REAL
 
 
 def chirp_coupling(carrier: Any, pulse_length: Any, bandwidth: Any) -> Any:
@@ -12,11 +13,8 @@ def chirp_coupling(carrier: Any, pulse_length: Any, bandwidth: Any) -> Any:
     `carrier` is in Hz and `pulse_length` in s. `bandwidth`, Hz, is the last frequency minus the
     first: positive for an up-chirp, negative for a down-chirp.
     """
-    carrier, pulse_length = numbers(carrier, "carrier"), numbers(pulse_length, "pulse_length")
-    bandwidth = numbers(bandwidth, "bandwidth")
-    POSITIVE.check(carrier, "carrier")
-    POSITIVE.check(pulse_length, "pulse_length")
-    REAL.check(bandwidth, "bandwidth")
+    carrier, pulse_length = checked(carrier, "carrier"), checked(pulse_length, "pulse_length")
+    bandwidth = checked(bandwidth, "bandwidth", REAL)
     if not is_traced(bandwidth) and (bandwidth == 0).any():
         raise ValueError("bandwidth is 0, which is no chirp; leave the sensor's coupling out.")
     return carrier * pulse_length / bandwidth

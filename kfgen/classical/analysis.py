@@ -1,0 +1,166 @@
+"""The exact steady errors of a linear filter, from its Lyapunov equations."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfgen.classical.checks import checked, one
+from kfgen.engine import is_traced
+from kfgen.filters.base import Filter
+from kfgen.filters.steady import Loop, System, steady_state, system
+from kfgen.model import Model
+from kfgen.params import NONNEGATIVE, REAL
+from kfgen.text import table
+from kfgen.tuning.maneuver import Maneuver, damping, has_lag, path, surprise
+
+_MARGIN = 1e-12  # a pole this near the unit circle is on it
+
+
+class Errors(NamedTuple):
+    """One quantity just after an update, `filtered`, and one step on, `predicted`."""
+
+    filtered: Array
+    predicted: Array
+
+
+class Analysis(eqx.Module):
+    """A linear filter in its steady state. Vectors are (states,) and matrices (states, states).
+
+    - `gain`, (states, channels); `predictor_gain` is F times it, for a one-step predictor.
+    - `noise`: the error's covariance from measurement noise alone. `noise_ratios` is its diagonal
+      over the measurement variance: the variance reduction factors.
+    - `cov`: the error's covariance with the model's process noise too.
+    - `transient`: the squared error summed over all time, after a step of 1 m/s in velocity.
+    - `lag(acceleration=)` or `lag(jerk=)`; `poles`, `damping` and `stable`.
+
+    Each error is a pair, `.filtered` and `.predicted`; those of an unstable filter are infinite.
+    """
+
+    model: Model
+    dt: Array
+    gain: Array
+    noise: Errors
+    cov: Errors
+    transient: Errors
+    poles: Array
+    stable: Array
+    _system: System
+
+    @property
+    def _loop(self) -> Loop:
+        return Loop(self._system.F, self._system.H, self.gain)
+
+    @property
+    def predictor_gain(self) -> Array:
+        return self._system.F @ self.gain
+
+    @property
+    def noise_ratios(self) -> Errors:
+        variances = jnp.diag(self._system.R)
+        if not is_traced(variances) and (np.ptp(variances) or not variances[0]):
+            raise ValueError(
+                "Noise ratios need one positive measurement variance, which these channels lack. "
+                "Read the covariances in `noise`, or analyse one axis at a time."
+            )
+        return Errors(*(jnp.diag(cov) / variances[0] for cov in self.noise))
+
+    @property
+    def damping(self) -> float:
+        """The damping ratio of the least damped pole: 1 is critical, and 0 rings for ever."""
+        return damping(self._loop.closed)
+
+    def lag(self, *, acceleration: Any = None, jerk: Any = None) -> Errors:
+        """Truth minus estimate behind a constant `acceleration`, m/s², or `jerk`, m/s³.
+
+        One number applies to every axis; or give one for each.
+        """
+        if acceleration is None and jerk is None:
+            raise ValueError("Give the manoeuvre: acceleration= or jerk=.")
+        maneuver = Maneuver(self.dt, acceleration=acceleration, jerk=jerk)
+        if not is_traced((self, maneuver.size)):
+            has_lag(self.model, self._system.F, maneuver)  # raises if it grows without bound
+        return _lag(self, surprise(self.model, self._system.F, maneuver, 0)[0])
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "Analysis(traced)"
+        columns = [np.sqrt(np.diag(cov)) for cov in (*self.noise, *self.cov)]
+        header = ["sigma", "noise, filtered", "predicted", "with process noise", "predicted"]
+        poles = ", ".join(f"{pole:.4g}" for pole in np.real_if_close(self.poles))
+        verdict = "Stable" if self.stable else "Unstable"
+        rows = zip(self.model.states, *columns, strict=True)
+        return f"{table(header, rows)}\n{verdict}, with damping {self.damping:.3g}; poles {poles}"
+
+
+def _if_stable(stable: Array, errors: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.where(stable, x, np.inf), errors)
+
+
+@jax.jit
+def _lag(analysis: Analysis, departure: Array) -> Errors:
+    loop = analysis._loop
+    predicted = loop.lag(departure)
+    return _if_stable(analysis.stable, Errors(loop.kept @ predicted, predicted))
+
+
+@jax.jit
+def _analysis(model: Model, gain: Array, dt: Array) -> Analysis:
+    F, Q, H, R = matrices = system(model, dt)
+    loop = Loop(F, H, gain)
+    poles = jnp.linalg.eigvals(jax.lax.stop_gradient(loop.closed))
+    stable = jnp.abs(poles).max() < 1 - _MARGIN
+    noise, cov = (
+        Errors(loop.filtered_cov(predicted, R), predicted)
+        for predicted in (loop.predicted_cov(R), loop.predicted_cov(R, Q))
+    )
+    summed = loop.transient(path(model, 1, 1.0, dt))
+    transient = Errors(jnp.diag(loop.filtered_cov(summed, 0 * R)), jnp.diag(summed))
+    errors = _if_stable(stable, (noise, cov, transient))
+    return Analysis(model, dt, gain, *errors, poles, stable, matrices)
+
+
+_steady_gain = jax.jit(lambda filter, dt: filter.steady_gain(dt))
+
+
+def analyze(filter: Filter, dt: Any) -> Analysis:
+    """Where a filter's errors settle, at steps of `dt` seconds. Its model is linear.
+
+    Any filter that has a steady gain serves, a Kalman filter too. The result is differentiable,
+    but for its poles and damping.
+    """
+    if not isinstance(filter, Filter):
+        raise TypeError(
+            f"analyze takes a filter, such as GHFilter(model, g, h), not a {type(filter).__name__}."
+        )
+    dt = one(dt, "dt")
+    gain = _steady_gain(filter, dt)
+    if not is_traced(gain) and not np.isfinite(gain).all():
+        steady_state(filter.model, dt)  # says why
+    return _analysis(filter.model, gain, dt)
+
+
+class Gate(NamedTuple):
+    """A gate's `half_width`, m, and the probability that it misses a target's report."""
+
+    half_width: Any
+    miss_probability: Any
+
+
+def gate_size(
+    sigma_prediction: Any, sigma_measurement: Any, sigmas: Any = 3.0, lag: Any = 0.0
+) -> Gate:
+    """A gate of `sigmas` times the residual's rms, in one coordinate, with all lengths in m.
+
+    The `lag` behind a manoeuvre raises the miss probability; the width takes no account of it.
+    """
+    spread = jnp.hypot(
+        checked(sigma_prediction, "sigma_prediction", NONNEGATIVE),
+        checked(sigma_measurement, "sigma_measurement"),
+    )
+    sigmas, offset = checked(sigmas, "sigmas"), checked(lag, "lag", REAL) / spread
+    tail = jax.scipy.special.ndtr
+    return Gate(sigmas * spread, tail(offset - sigmas) + tail(-offset - sigmas))

@@ -1,0 +1,134 @@
+"""A stored-gain filter in the integer arithmetic of a short word."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kfgen.classical.checks import checked, one, whole
+from kfgen.classical.normalized import StoredGainFilter
+from kfgen.gaussian import Gaussian
+from kfgen.params import REAL
+from kfgen.tracks import Tracks
+
+_WIDEST = 31  # so that products fit NumPy's 64-bit integers
+
+
+class FixedPointRun(NamedTuple):
+    """After each report, (steps, states) or (runs, steps, states): the registers' `words`, their
+    `mean` in SI units, and its `error` against the same filter in floating point.
+
+    For each state: the value of its least bit, `resolution`, in SI units; and its `dead_band`, m,
+    the residual below which the last row of gains, rounded to nearest, leaves it unchanged.
+    """
+
+    words: Any
+    mean: Any
+    error: Any
+    resolution: Any
+    dead_band: Any
+
+
+def _shifted(value: Any, bits: int, nearest: bool) -> Any:
+    """value / 2^bits in two's complement: to the nearest with ties upward, or else downward."""
+    if bits <= 0:
+        return value << -bits
+    return (value + (nearest << (bits - 1))) >> bits
+
+
+def _fitting(words: Any, bits: int, what: str, remedy: str) -> Any:
+    if ((words < -(1 << (bits - 1))) | (words >= 1 << (bits - 1))).any():
+        raise OverflowError(f"{what} does not fit a word of {bits} bits; {remedy}.")
+    return words
+
+
+def _quantized(value: Any, bits: int, what: str, remedy: str) -> Any:
+    return _fitting(np.floor(value + 0.5), bits, what, remedy).astype(np.int64)
+
+
+def _registers(
+    F: Any, gains: Any, reports: Any, z: Any, extra: list[int], bits: int, nearest: bool
+) -> Any:
+    """`z` is (states, runs) and `reports` (runs, steps). F holds only powers of two."""
+    rows, remedy = [], "raise full_scale, or lower extra_bits"
+    for step, report in enumerate(reports.T):
+        predicted = np.zeros_like(z)
+        for i, j in zip(*np.nonzero(F), strict=True):
+            predicted[i] += _shifted(z[j], extra[j] - extra[i] - int(np.log2(F[i, j])), nearest)
+        _fitting(predicted, bits, f"The prediction for report {step}", remedy)
+        residual = _fitting(report - predicted[0], bits, f"Residual {step}", remedy)
+        row = gains[min(step, len(gains) - 1)]
+        changes = [
+            _shifted(gain * residual, bits - 1 - finer, nearest)
+            for gain, finer in zip(row, extra, strict=True)
+        ]
+        z = _fitting(predicted + changes, bits, f"The estimate after report {step}", remedy)
+        rows.append(z.T)
+    return np.stack(rows, axis=1)
+
+
+def run_fixed_point(
+    filter: StoredGainFilter,
+    measurements: Any,
+    dt: float,
+    start: Any,
+    *,
+    full_scale: float,
+    bits: int = 16,
+    extra_bits: Sequence[int] | None = None,
+    rounding: str = "nearest",
+) -> FixedPointRun:
+    """Run one axis bit for bit, as hardware with two's-complement words of `bits` would.
+
+    `measurements`, m, are (steps,) or (runs, steps), `dt` seconds apart with none missing. `start`
+    is the state one step before the first, (states,). A position word spans ±`full_scale`, m, and
+    each derivative's normalised state has its `extra_bits` more after the binary point. Gains have
+    `bits` - 1 after it. Inputs and gains are rounded to nearest; each shift and each product, held
+    in a double word, is rounded by `rounding`, "nearest" or "down". An overflow raises.
+    """
+    if not isinstance(filter, StoredGainFilter):
+        raise TypeError("Give a StoredGainFilter, such as NormalizedFilter(...).stored(25).")
+    model, order = filter.model, filter.order
+    name, sensor = next(iter(model.sensors.items()))
+    plain = len(model.sensors) == 1 and model.linear and "coupling" not in sensor.params
+    if not plain or len(sensor.channels) != 1 or len(model.states) != order or order > 3:
+        raise ValueError(
+            "A fixed-point run takes one axis of degree at most 2, with one plain Position sensor."
+        )
+    if not 2 <= whole(bits, "bits") <= _WIDEST:
+        raise ValueError(f"bits is {bits}; give from 2 to {_WIDEST}.")
+    finer = [0] * (order - 1) if extra_bits is None else list(extra_bits)
+    extra = [0, *(whole(count, "Each of extra_bits") for count in finer)]
+    if len(extra) != order or max(extra) >= bits:
+        raise ValueError(f"Give {order - 1} extra_bits, one for each derivative, below {bits}.")
+    if rounding not in ("nearest", "down"):
+        raise ValueError(f"rounding is {rounding!r}; choose 'nearest' or 'down'.")
+    z, dt = checked(measurements, "measurements", REAL), float(one(dt, "dt"))
+    if z.ndim not in (1, 2) or not z.size:
+        raise ValueError(f"measurements has shape {z.shape}; give (steps,) or (runs, steps).")
+    start, runs = np.asarray(model.checked_state(start)), np.atleast_2d(z)
+
+    step = float(one(full_scale, "full_scale")) / 2 ** (bits - 1)
+    resolution = step / 2.0 ** np.array(extra) / filter.units(dt)
+    gains = _quantized(
+        np.asarray(filter.table) * 2 ** (bits - 1), bits, "A gain", "each must be below 1"
+    )
+    words = _registers(
+        filter.transition(),
+        gains,
+        _quantized(runs / step, bits, "A measurement", "raise full_scale"),
+        _quantized(start / resolution, bits, "The start", "raise full_scale")[:, None]
+        + np.zeros(len(runs), np.int64),
+        extra,
+        bits,
+        rounding == "nearest",
+    )
+    padded = np.pad(runs, ((0, 0), (1, 0)), constant_values=np.nan)
+    tracks = Tracks(dt * np.arange(padded.shape[1]), {name: padded[..., None]})
+    exact = np.asarray(filter.run(tracks, Gaussian(start, np.eye(order)), keep="mean").mean)[:, 1:]
+    words, exact = (x if z.ndim == 2 else x[0] for x in (words, exact))
+    with np.errstate(divide="ignore"):
+        dead_band = step * 2.0 ** (bits - 2 - np.array(extra)) / np.abs(gains[-1])
+    return FixedPointRun(
+        words, words * resolution, words * resolution - exact, resolution, dead_band
+    )
