@@ -69,11 +69,11 @@ def dense_block(columns: Columns, members: Any, lengths: Any) -> Block:
 
 
 def _groups(lengths: np.ndarray[Any, Any]) -> list[np.ndarray[Any, Any]]:
-    """Longest first, each group as large as keeps it at least half full."""
+    """Longest first, each group as large as keeps it well over half full."""
     order, groups = np.argsort(-lengths, kind="stable"), []
     while len(order):
         cells = lengths[order[0]] * np.arange(1, len(order) + 1)
-        count = np.count_nonzero(cells <= 2 * np.cumsum(lengths[order]) + _FREE_PADDING)
+        count = np.count_nonzero(cells <= 1.8 * np.cumsum(lengths[order]) + _FREE_PADDING)
         groups.append(np.sort(order[:count]))
         order = order[count:]
     return groups
