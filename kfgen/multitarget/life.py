@@ -14,6 +14,7 @@ from kfgen.multitarget.scans import Scan
 
 FIRM, STATIONARY, TENTATIVE, LONE = range(4)  # in the order in which they are served
 _BRANCHES = 3  # with no velocity to go by, a report is tried with this many lone ones
+_ODDS = 1000.0  # clutter reaches these odds less than once in as many tries (Wald's bound)
 
 
 class Log(NamedTuple):
@@ -202,15 +203,24 @@ class Life:
         self._remember(tracks, rows, cost[chosen])
         return tracks
 
+    def _convincing(self, tracks: Rows) -> Rows:
+        """Which tracks with M reports need no more. Twice as many always do."""
+        rules, looks = self.rules, (tracks["hit"] - tracks["born"]) / self.period
+        sure = looks >= self.hits - 1.5  # a burst within a look or two says little about motion
+        if rules.clutter_density is not None and self.hits > 1:
+            hits = tracks["hits"] - 1
+            log_odds = hits * np.log(rules.detection / rules.clutter_density) - tracks["cost"] / 2
+            log_odds += np.maximum(np.round(looks) - hits, 0) * np.log(1 - rules.detection)
+            sure &= log_odds > np.log(_ODDS)
+        return sure | (tracks["hits"] == 2 * self.hits)
+
     def _confirm(self) -> None:
         """The likeliest go first, and end every tentative track that shares a report with them."""
         live = self.live
         ready = np.flatnonzero((live["stage"] >= TENTATIVE) & (live["hits"] >= self.hits))
         if not len(ready):
             return
-        # A burst of reports within a look or two says little about motion.
-        spanned = (live["hit"] - live["born"])[ready] >= (self.hits - 1.5) * self.period
-        ready = ready[spanned | (live["hits"][ready] == 2 * self.hits)]
+        ready = ready[self._convincing(live[ready])]
         winners = []
         for i in ready[np.argsort(live["cost"][ready], kind="stable")]:
             if not self.claimed[rows := live["first_rows"][i, : live["hits"][i]]].any():

@@ -26,9 +26,11 @@ class Tracker(Rules):
       only those with the same time stamp do.
     - `prior`: what is known of a new target, such as `Gaussian(mean, cov, ("vx", "vy"))`.
     - `stationary`: a track is a clutter point until it has moved this many metres.
-    - `detection` and `clutter_density` serve "probabilistic": the probability of detection, for a
-      sensor that declares none, and the false reports in a scan for each unit volume of the
-      channels. By default that is judged from the reports in each gate.
+    - `clutter_density`: the false reports in a scan, for each unit volume of the channels. With it,
+      confirmation also waits for odds of 1,000 to 1 against clutter, or for 2M reports. Without
+      it, "probabilistic" judges the density from the reports in each gate.
+    - `detection`: the probability of detection in those odds, and in "probabilistic" for a sensor
+      that declares none.
     """
 
     def run(self, reports: Reports) -> Tracking:
