@@ -9,6 +9,7 @@ fusion dataset (NTNU, CC0). The comparison needs the `peers` extra.
 import argparse
 import json
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,9 @@ MODEL = kf.Model(
     {name: kf.Position("xy", sigma=sigma) for name, sigma in SIGMAS.items()},
 )
 TRACKER = mt.Tracker(
-    kf.KalmanFilter(MODEL), prior=kf.Gaussian([0, 0], SPEED**2 * np.eye(2), ("vx", "vy"))
+    kf.KalmanFilter(MODEL),
+    confirm=(5, 6),
+    prior=kf.Gaussian([0, 0], SPEED**2 * np.eye(2), ("vx", "vy")),
 )
 
 
@@ -51,17 +54,32 @@ def read(folder, number):
     return mt.Reports(rows[:, 0], z, truth=truth)
 
 
+def holding(pictures, times, boat):
+    """The share of scans at which a track is on the boat, and how often that track changes."""
+    holders = []
+    for time, place in zip(times, boat, strict=True):
+        apart = {track: np.linalg.norm(x - place) for track, x in pictures[time].items()}
+        if near := [track for track in sorted(apart, key=apart.get) if apart[track] < CUTOFF]:
+            holders.append(holders[-1] if holders and holders[-1] in near else near[0])
+    return len(holders) / len(times), sum(a != b for a, b in pairwise(holders))
+
+
 def judged(pictures, reports):
-    """Mean GOSPA, missed and false targets, and the share of scans at which each boat is held."""
-    true = np.asarray(reports.truth.truth).swapaxes(0, 1)
-    pairs = [(pictures[time], x) for time, x in zip(reports.truth.times.tolist(), true, strict=True)]
-    distance, _, missed, false = np.mean([mt.gospa(*pair, CUTOFF) for pair in pairs], axis=0)
-    held = [[not mt.gospa(ours, [boat], CUTOFF).missed for boat in x] for ours, x in pairs]
-    return distance, missed, false, *np.mean(held, axis=0)
+    """Mean GOSPA and false tracks, each boat's share of scans held, and the changes of track."""
+    times, true = reports.truth.times.tolist(), np.asarray(reports.truth.truth)
+    each = [
+        mt.gospa(np.reshape([*pictures[time].values()], (-1, 2)), true[:, k], CUTOFF)
+        for k, time in enumerate(times)
+    ]
+    distance, _, _, false = np.mean(each, axis=0)
+    held, changes = zip(*(holding(pictures, times, boat) for boat in true), strict=True)
+    return distance, false, *held, sum(changes)
 
 
 def pictures_of(tracking):
-    return {time: tracking.at(time).mean[:, ::2] for time in tracking.reports.truth.times.tolist()}
+    """For each scan, the firm tracks' positions by their numbers."""
+    pictures = {time: tracking.at(time) for time in tracking.reports.truth.times.tolist()}
+    return {t: dict(zip(x.track, x.mean[:, ::2], strict=True)) for t, x in pictures.items()}
 
 
 def main():
@@ -73,25 +91,19 @@ def main():
     arguments = parser.parse_args()
     for number in (2, 16):
         reports = read(arguments.folder, number)
-        variants = {
-            "kfgen": TRACKER,
-            "kfgen, stationary=15": replace(TRACKER, stationary=15.0),
-            "kfgen, probabilistic, stationary=15": replace(
-                TRACKER, stationary=15.0, association="probabilistic"
-            ),
-        }
-        results = {name: tracker.run(reports) for name, tracker in variants.items()}
-        rows = [(name, *judged(pictures_of(one), reports)) for name, one in results.items()]
-        period, scans = results["kfgen"].period, peer.scans_of(reports, SIGMAS)
-        for hits, looks in ((3, 2.5), (3, 1.5), (5, 1.5)):
-            life = {"hits": hits, "patience": looks * period, "coast": 3.5 * period}
-            pictures = peer.track(scans, q=Q, speed=SPEED, reach=np.inf, **life)
-            name = f"Stone Soup, {hits} hits, gaps to {int(looks)}"
-            rows.append((name, *judged(pictures, reports)))
-        header = (f"scenario {number}", "GOSPA, m", "missed", "false", "boat 1 held", "boat 2 held")
-        print(table(header, rows, digits=3), end="\n\n")
+        rows, scans = [], peer.scans_of(reports, SIGMAS)
+        for hits in (3, 5):
+            tracking = replace(TRACKER, confirm=(hits, hits + 1)).run(reports)
+            rows.append((f"kfgen, {hits} of {hits + 1}", *judged(pictures_of(tracking), reports)))
+            life = {"patience": 1.5 * tracking.period, "coast": 3.5 * tracking.period}
+            pictures = peer.track(scans, q=Q, speed=SPEED, hits=hits, reach=np.inf, **life)
+            rows.append((f"Stone Soup, {hits} reports", *judged(pictures, reports)))
+        tracking = replace(TRACKER, stationary=15.0).run(reports)
+        rows.append(("kfgen, 5 of 6, clutter map", *judged(pictures_of(tracking), reports)))
+        header = ("GOSPA, m", "false tracks", "boat 1 held", "boat 2 held", "changes of track")
+        print(table((f"scenario {number}", *header), rows, digits=3), end="\n\n")
         if arguments.plot:
-            results["kfgen, stationary=15"].plot().savefig(f"{arguments.plot}{number}.png")
+            tracking.plot().savefig(f"{arguments.plot}{number}.png")
 
 
 if __name__ == "__main__":

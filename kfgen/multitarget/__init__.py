@@ -8,8 +8,10 @@ from kfgen.multitarget.reports import Reports
 from kfgen.multitarget.scenes import scene
 from kfgen.multitarget.tracker import Tracker
 from kfgen.multitarget.tracking import Tracking
+from kfgen.radar.doppler import MovingTargetDetector
 
 __all__ = [
+    "MovingTargetDetector",
     "Reports",
     "Tracker",
     "Tracking",

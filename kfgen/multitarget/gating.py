@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from kfgen.multitarget.bank import Bank, Fit
+from kfgen.multitarget.bank import Bank
 from kfgen.multitarget.checks import Rows
+from kfgen.multitarget.steps import Fit
 
 _FEW_PAIRS = 256  # so few are tried sooner than indexed
 
@@ -80,8 +81,8 @@ def _candidates(
         z = rows[:, bank.channels(sensors)]
         known = ~np.isnan(z).any(0)
         one_place = all((rows[:, at] == rows[:1, at]).all() for at in bank.places.inputs.values())
-        if known.any() and one_place:
-            declared = [bank.model.sensors[name] for name in sensors]
+        declared = [bank.model.sensors[name] for name in sensors]
+        if known.any() and one_place and not any(one.by_precision for one in declared):
             angles = np.array([name in one.angles for one in declared for name in one.channels])
             centre, half = _boxes(bank, sensors, rows, tracks, times, limit)
             return _within(z[:, known], centre[:, known], half[:, known], angles[known])

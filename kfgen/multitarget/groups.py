@@ -13,7 +13,7 @@ _BEAMWIDTH = Domain("an angle above 0 and below π, in radians", 0.0, np.pi)
 
 
 class Dwell(NamedTuple):
-    """The `tracks` that one beam covers, and its aim in radians; azimuth is clockwise from north."""
+    """The `tracks` that one beam covers, and its aim in radians, clockwise from north and up."""
 
     tracks: list[int]
     azimuth: float
@@ -35,7 +35,7 @@ def _sight(positions: Any, site: Any) -> tuple[Rows, Rows]:
 def near_in_beam(
     positions: Any, extent: float, beamwidth: float, *, site: Any = (0, 0), boresight: Any = None
 ) -> Rows:
-    """Which `positions`, (tracks, axes), are within `extent` m in range and `beamwidth` in sine space.
+    """Which `positions`, (tracks, axes), are within `extent` m in range and a beam in sine space.
 
     `boresight` is the array's normal, (x, y, z); without it the array faces each pair in turn.
     The result is (tracks, tracks).

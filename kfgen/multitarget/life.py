@@ -3,17 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, gammaln
+from scipy.special import chdtri
 
-from kfgen.multitarget.association import cheapest, nearest, optimal, probabilities
+from kfgen.multitarget.association import cheapest, nearest, optimal
 from kfgen.multitarget.bank import Bank
+from kfgen.multitarget.blending import blended
 from kfgen.multitarget.checks import Rows
 from kfgen.multitarget.gating import Pairs, gated
+from kfgen.multitarget.rejoining import heirs
 from kfgen.multitarget.rules import Rules
 from kfgen.multitarget.scans import Scan
 
 FIRM, STATIONARY, TENTATIVE, LONE = range(4)  # in the order in which they are served
 _BRANCHES = 3  # with no velocity to go by, a report is tried with this many lone ones
+_CROWD = 10  # reports in the gate of a lone one, above which its next is mostly guessed
 _ODDS = 1000.0  # clutter reaches these odds less than once in as many tries (Wald's bound)
 
 
@@ -38,7 +41,7 @@ class Life:
         self.rules, self.bank, self.period, self.elastic = rules, bank, period, elastic
         self.hits, looks = rules.confirm
         self.spare = looks - self.hits
-        self.axes = np.flatnonzero(np.isin(bank.model.states, list("xyz")))
+        self.axes, self.crowded = bank.axes, False
         channels = max(len(self.axes), sum(map(len, bank.places.measurements.values())))
         self.limits = np.append(0, chdtri(np.arange(1, channels + 1), 1 - rules.gate))
         fields = [
@@ -120,44 +123,14 @@ class Life:
         tracks["state"], tracks["time"] = _sound(states, rows), reports[:, 0]
         return tracks
 
-    def _odds(self, pairs: Pairs) -> Rows:
-        fit, density = pairs.fit, self.rules.clutter_density
-        if density is None:  # the reports in the gate, over its volume
-            half = fit.channels / 2
-            volume = np.exp(fit.spread / 2 - gammaln(half + 1))
-            volume *= ((pairs.margin + fit.distance) / 2) ** half
-            density = np.bincount(pairs.track)[pairs.track] / volume
-        likelihood = fit.detection * np.exp(-(fit.distance + fit.spread) / 2)
-        return likelihood / (density * (1 - fit.detection * self.rules.gate))  # type: ignore[no-any-return]
-
     def _blend(self, scan: Scan, pairs: Pairs, chosen: Rows) -> None:
-        """Update each track with all the reports in its gate, at the time of its own or its likeliest."""
-        weight = probabilities(pairs.track, pairs.report, self._odds(pairs))
-        own = np.isin(np.arange(len(weight)), chosen)
-        lead = cheapest(pairs.track, -weight - own)
-        which, rows = pairs.track[lead], scan.rows[pairs.report[lead]]
-
-        def total(values: Rows) -> Rows:
-            sums = np.zeros((len(which), values.shape[1]))
-            np.add.at(sums, which.searchsorted(pairs.track), weight[:, None] * values)
-            return sums
-
-        def outer(x: Rows) -> Rows:
-            return (x[:, :, None] * x[:, None]).reshape(len(x), -1)
-
-        residual, reports = pairs.fit.residual, self.bank.rows[rows]
-        mean, none = total(residual), 1 - total(np.ones((len(weight), 1)))
-        reports[:, self.bank.channels(scan.sensors)] += mean - residual[lead]
-        states = self.bank.blend(
-            scan.sensors,
-            reports,
-            self.live["state"][which],
-            reports[:, 0] - self.live["time"][which],
-            none,
-            total(outer(residual)) - outer(mean),
+        live = self.live
+        lead, states = blended(
+            self.rules, self.bank, scan, pairs, chosen, live["state"], live["time"]
         )
-        self.live["state"][which], self.live["time"][which] = _sound(states, rows), reports[:, 0]
-        others = self.live[which[~own[lead]]]
+        which, rows = pairs.track[lead], scan.rows[pairs.report[lead]]
+        live["state"][which], live["time"][which] = _sound(states, rows), self.bank.rows[rows, 0]
+        others = live[which[~np.isin(lead, chosen)]]
         self._record(others, np.full(len(others), -1))
 
     def _count(self, tracks: Rows, rows: Rows) -> None:
@@ -193,8 +166,9 @@ class Life:
         return tracks[np.isfinite(tracks["state"][:, 0])]
 
     def _branches(self, scan: Scan, pairs: Pairs) -> Rows:
-        """Tentative tracks of two reports. Both stay free for others, until a track is confirmed."""
+        """Tentative tracks of two reports. Both stay free for others until one is confirmed."""
         cost = pairs.fit.distance + pairs.fit.spread
+        self.crowded |= len(cost) > _CROWD * len(set(pairs.track.tolist()))
         chosen = cheapest(pairs.report, cost, _BRANCHES)
         rows = scan.rows[pairs.report[chosen]]
         tracks = self._updated(scan, pairs.track[chosen], rows)
@@ -266,23 +240,6 @@ class Life:
         moved = np.linalg.norm(travel, axis=1) > self.rules.stationary
         for i in np.flatnonzero(moved & (live["stage"] == STATIONARY)):
             live["stage"][i], self.firm_at[live["number"][i]] = FIRM, live["time"][i]
-
-
-def heirs(bank: Bank, new: Rows, former: Rows, limit: float) -> tuple[Rows, Rows]:
-    """Pairs of a new track and a former one whose prediction lay within `limit` of its first report."""
-    born = new["born"][:, None]
-    i, j = np.nonzero((former["time"][None] < born) & (born <= former["deadline"][None]))
-    axes = np.flatnonzero(np.isin(bank.model.states, list("xyz")))
-    if not (len(i) and limit):
-        return i[:0], j[:0]
-    times = new["born"][i]
-    here = bank.coast(new["first_states"][i, 0], times, np.zeros(len(i)))
-    there = bank.coast(former["state"][j], times, times - former["time"][j])
-    offset, cov = (here[0] - there[0])[:, axes], (here[1] + there[1])[:, axes][:, :, axes]
-    distance = np.einsum("pi,pij,pj->p", offset, np.linalg.pinv(cov, hermitian=True), offset)
-    near = np.flatnonzero(distance < limit)
-    chosen = near[optimal(i[near], j[near], limit - distance[near], np.zeros(len(near)))]
-    return i[chosen], j[chosen]
 
 
 def _sound(states: Rows, rows: Rows) -> Rows:

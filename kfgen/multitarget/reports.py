@@ -59,7 +59,7 @@ class Reports:
         self.targets = None if targets is None else np.asarray(targets)
         if self.targets is not None and self.targets.shape != self.times.shape:
             raise ValueError(
-                f"targets has shape {self.targets.shape}; give one for each of the {len(self)} rows."
+                f"targets has shape {self.targets.shape}; give one for each of {len(self)} rows."
             )
         if truth is not None and not (isinstance(truth, Tracks) and truth.truth_states):
             raise TypeError("truth must be Tracks(..., truth={'x': ..., 'y': ...}), or None.")

@@ -31,7 +31,8 @@ class Rules:
     def __post_init__(self) -> None:
         if not isinstance(self.filter, Filter):
             raise TypeError(
-                f"Tracker takes a filter, such as KalmanFilter(model), not a {type(self.filter).__name__}."
+                f"Tracker takes a filter, not a {type(self.filter).__name__}; "
+                "give one such as KalmanFilter(model)."
             )
         if self.association not in ASSOCIATIONS:
             raise ValueError(

@@ -32,7 +32,7 @@ def originals(reports: Reports) -> Rows:
 
 
 def scans(reports: Reports, names: list[str], wanted: Rows, window: float) -> Iterator[Scan]:
-    """Runs of the wanted rows that span at most `window` seconds. Sensors come in `names`' order."""
+    """Runs of the wanted rows that span at most `window` seconds. `names` orders the sensors."""
     made = np.column_stack([~np.isnan(reports.measurements[name]).all(1) for name in names])
     kind = made @ 2.0 ** np.arange(len(names))
     order = np.lexsort((kind, reports.times))
@@ -47,7 +47,7 @@ def scans(reports: Reports, names: list[str], wanted: Rows, window: float) -> It
 
 
 def _waits(times: Rows, z: Rows) -> Iterator[float]:
-    """For some reports, the wait for the later one least likely to be so near, so soon, by chance."""
+    """For some reports, the wait for the one least likely to be so near, so soon, by chance."""
     z = z / np.where(z.std(0) > 0, z.std(0), 1)
     after = times.searchsorted(times, "right")
     followed = np.flatnonzero(after < len(times))
@@ -59,7 +59,7 @@ def _waits(times: Rows, z: Rows) -> Iterator[float]:
 
 
 def revisit_time(reports: Reports) -> tuple[float, bool]:
-    """The slowest sensor's commonest wait between reports of a target, and whether it makes scans."""
+    """The slowest sensor's commonest wait between a target's reports, and whether it scans."""
     found = [(0.0, True)]
     order = np.argsort(reports.times, kind="stable")
     for z in reports.measurements.values():

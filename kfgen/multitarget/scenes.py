@@ -71,7 +71,7 @@ def scene(
     region: Mapping[str, tuple[float, float]] | None = None,
     seed: int = 0,
 ) -> Reports:
-    """Reports of `targets` runs of each scenario, mixed with clutter, and with the truth to score by.
+    """Reports of `targets` runs of each scenario, mixed with clutter, with the truth to score by.
 
     The scenarios have the same sensors. Each target lives for its scenario's times, and is missed
     as its `Reporting` and sensors say. Each scan adds a Poisson number of false reports with mean

@@ -1,13 +1,16 @@
 """Sorts reports into tracks."""
 
+import warnings
+
 import numpy as np
 
 from kfgen.filters.driver import check_stable
-from kfgen.multitarget.bank import Bank, Setup
+from kfgen.multitarget.bank import Bank
 from kfgen.multitarget.life import Life
 from kfgen.multitarget.reports import Reports, check_suited, columns_of
 from kfgen.multitarget.rules import Rules
 from kfgen.multitarget.scans import originals, revisit_time, scans
+from kfgen.multitarget.steps import Setup
 from kfgen.multitarget.tracking import Tracking
 
 
@@ -21,7 +24,7 @@ class Tracker(Rules):
     - `drop`: a track coasts until it has missed this many looks in a row.
     - `rejoin`: a new track carries on the number of a firm one that went silent just before it
       began, within this many times the gate's width. That bridges a jump or a hard turn; 0 never.
-    - `period`: seconds from one look at a target to the next. By default it is read off the reports.
+    - `period`: seconds from one look at a target to the next. By default the reports tell it.
     - `window`: reports within this many seconds compete, and a track takes only one of them. At 0
       only those with the same time stamp do.
     - `prior`: what is known of a new target, such as `Gaussian(mean, cov, ("vx", "vy"))`.
@@ -50,4 +53,10 @@ class Tracker(Rules):
         life = Life(self, bank, period, elastic=not regular)
         for scan in plan:
             life.take(scan)
+        if life.crowded:
+            warnings.warn(
+                "A new track's gate holds many reports, so false tracks are likely. Say how fast "
+                "targets move, with prior=Gaussian(mean, cov, ('vx', 'vy')) or --speed.",
+                stacklevel=2,
+            )
         return Tracking(reports, original, life)

@@ -80,7 +80,7 @@ class Tracking:
         return f"Tracking({len(self)} tracks hold {held} of {len(self.track)} reports)"
 
     def at(self, time: float) -> Picture:
-        """The tracks that were firm at `time` seconds, each predicted from its last update by then."""
+        """The tracks that were firm at `time` seconds, predicted from what was known by then."""
         time, log = number(time, "time", REAL), self._log
         tracks = np.flatnonzero(self.confirmed <= time)
         updates = np.bincount(log.number[log.known <= time], minlength=len(self))
@@ -91,7 +91,7 @@ class Tracking:
         return Picture(tracks, *self._bank.coast(log.state[latest], times, time - log.time[latest]))
 
     def tracks(self) -> Tracks:
-        """Each track's reports, for `tune`, `smooth` or another filter. A repeated row comes once."""
+        """Each track's reports, for `tune` or `smooth`. A repeated row comes once."""
         if not len(self):
             raise ValueError("No track was confirmed. Widen the gate, or ease the rule to confirm.")
         taken = self._log.row >= 0
@@ -115,7 +115,7 @@ class Tracking:
         return draw(self.states, self.reports.times, self.track, mean, self.clutter_map)
 
     def score(self, cutoff: float | None = None, order: float = 2.0) -> Score:
-        """Judge the tracks by the reports' `targets`, and with a `cutoff` in metres by their `truth`."""
+        """Judge by the reports' `targets`; and by their `truth`, given GOSPA's `cutoff`, m."""
         reports = self.reports
         if cutoff is not None and reports.truth is None:
             raise ValueError("GOSPA needs the true positions; give Reports(..., truth=).")

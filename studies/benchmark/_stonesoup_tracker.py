@@ -41,7 +41,7 @@ def scans_of(reports, sigmas):
 
 
 def track(scans, *, q, speed, hits, patience, coast, reach, gate=0.999):
-    """The firm tracks' positions after each scan, by its time.
+    """The firm tracks' positions by their ids, after each scan, by its time.
 
     A tentative track is dropped after `patience` seconds without a report, and a firm one after
     `coast`. The index looks `reach` metres from each prediction.
@@ -60,6 +60,6 @@ def track(scans, *, q, speed, hits, patience, coast, reach, gate=0.999):
     )
     deleter = UpdateTimeDeleter(timedelta(seconds=coast))
     return {
-        (stamp - EPOCH).total_seconds(): np.reshape([t.state_vector[::2] for t in tracks], (-1, 2))
+        (stamp - EPOCH).total_seconds(): {t.id: t.state_vector[::2, 0] for t in tracks}
         for stamp, tracks in MultiTargetTracker(initiator, deleter, scans, associator, updater)
     }

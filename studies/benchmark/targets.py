@@ -35,8 +35,9 @@ def ours(reports):
     return {time: tracking.at(time).mean[:, ::2] for time in range(SCANS)}
 
 
-def theirs(scans, patience=2.5):
-    return peer.track(scans, q=Q, speed=SPEED, hits=3, patience=patience, coast=3.5, reach=250.0)
+def theirs(scans):
+    """Allowing a tentative track no miss suits it best here, in GOSPA and in time."""
+    return peer.track(scans, q=Q, speed=SPEED, hits=3, patience=0.5, coast=3.5, reach=250.0)
 
 
 def mean_gospa(pictures, reports):
@@ -49,7 +50,9 @@ def comparisons():
     scans = peer.scans_of(few, {"radar": SIGMA})
 
     def agree(results):
-        own, other = (mean_gospa(pictures, few) for pictures in results.values())
+        mine, by_id = results.values()
+        others = {time: np.reshape([*one.values()], (-1, 2)) for time, one in by_id.items()}
+        own, other = mean_gospa(mine, few), mean_gospa(others, few)
         if own > other:
             raise AssertionError(f"kfgen's GOSPA, {own:.1f} m, is above Stone Soup's, {other:.1f}")
         return f"mean GOSPA {own:.1f} m, and Stone Soup's {other:.1f} m (cutoff {CUTOFF:g} m)."
