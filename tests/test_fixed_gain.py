@@ -99,3 +99,72 @@ def test_gradients_and_traced_instability(build):
         rtol=1e-6,
     )
     assert both(np.array([1.5, 1.9]))[0][1] & kf.Status.INVALID
+
+
+def line(coupling=None, **noise):
+    return kf.Model(
+        kf.ConstantVelocity("x", **noise), {"r": kf.Position("x", sigma=2.0, coupling=coupling)}
+    )
+
+
+def test_gains_from_the_tracking_index_are_those_of_the_riccati_equation():
+    rng = np.random.default_rng(0)
+    for index, ratio in zip(10 ** rng.uniform(-3, 2, 20), rng.uniform(-2, 2, 20), strict=True):
+        model = line(0.5 * ratio, sigma_acceleration=index * 2 / 0.5**2)
+        g, h = kf.GHFilter.from_tracking_index(model, index, 0.5).gains
+        assert_allclose([g, h / 0.5], kf.steady_state(model, 0.5).gain[:, 0], rtol=1e-8)
+        assert_allclose(
+            kf.GHFilter.asquith_friedland(
+                LINE, g := kf.GHFilter.from_tracking_index(LINE, index).g
+            ).h,
+            index * np.sqrt(1 - g),
+            rtol=1e-9,
+        )
+        g, h, k = kf.GHKFilter.from_tracking_index(CURVE, index).gains
+        assert_allclose([4 * k**2 / (1 - g), h], [index**2, kf.GHKFilter.simpson(CURVE, g, k).h])
+
+
+def test_a_coupled_sensor_is_stable_just_where_the_poles_say():
+    rng, verdicts = np.random.default_rng(1), []
+    for _ in range(200):
+        order, dt, coupling = rng.choice([2, 3]), rng.uniform(0.5, 2), rng.uniform(-3, 3)
+        gains = rng.uniform([-1, 0, 0], [3, 1.5, 0.1])[:order]
+        model = kf.Model(kf.Polynomial("x", order - 1), line(coupling).sensors)
+        filter = (kf.GHFilter if order == 2 else kf.GHKFilter)(model, *gains)
+        F = np.array([[1, dt, dt**2 / 2], [0, 1, dt], [0, 0, 1]])[:order, :order]
+        taken = np.outer(gains * [1, 1 / dt, 2 / dt**2][:order], [1, coupling, 0][:order])
+        verdicts.append(np.abs(np.linalg.eigvals(F - F @ taken)).max() < 1)
+        assert filter.is_stable(dt) == verdicts[-1]
+    assert 40 < sum(verdicts) < 160
+
+
+def test_a_down_chirp_s_optimal_gains_run_though_g_is_far_above_1():
+    model, tracks = (
+        line(-10.0, sigma_acceleration=2.0),
+        kf.Tracks(np.arange(300.0), {"r": np.ones(300)}),
+    )
+    filter = kf.GHFilter.from_tracking_index(model, 1.0, dt=1.0)
+    assert filter.g > 1.9 and kf.GHFilter(model, 2.5, 0.2).is_stable(1.0)
+    estimates = kf.GHFilter(model, *filter.gains).run(tracks, keep="cov")
+    assert_allclose(estimates.cov[-1], kf.steady_state(model, 1.0).cov, rtol=1e-9)
+    with pytest.raises(ValueError, match="unstable at steps of 1 s"):
+        kf.GHFilter(model, 0.5, 0.2).run(tracks)
+    with pytest.raises(ValueError, match="give dt"):
+        kf.GHFilter.from_tracking_index(model, 1.0)
+    own = kf.Sensor(lambda s, p, t: {"range": s.x - 10 * s.vx}, 2.0)
+    assert not kf.GHFilter(kf.Model(model.dynamics, {"r": own}), 0.5, 0.2).is_stable(1.0)
+
+
+def test_several_sensors_act_as_one_and_reach_the_kalman_covariance():
+    speed = kf.Sensor(lambda s, p, t: {"both": s.vx + 0.1 * s.x}, 0.5)
+    model = kf.Model(kf.ConstantVelocity("x", q=1.0), {"r": LINE.sensors["r"], "a": speed})
+    steady, z = kf.steady_state(model, 1.0), np.random.default_rng(0).normal(size=(60, 2))
+    z[3, 0] = z[5, 1] = np.nan
+    tracks = kf.Tracks(np.arange(60.0), {"r": z[:, 0], "a": z[:, 1]})
+    estimates = kf.FixedGainFilter(model, steady.gain).run(tracks, kf.Gaussian([0, 0], np.eye(2)))
+    x, H = np.zeros(2), np.array([[1, 0], [0.1, 1]])
+    for mean, report in zip(np.asarray(estimates.mean), z, strict=True):
+        x = x + np.asarray(steady.gain) @ np.nan_to_num(report - H @ x)
+        assert_allclose(mean, x, atol=1e-12)
+        x = np.array([x[0] + x[1], x[1]])
+    assert_allclose(estimates.cov[-1], steady.cov, rtol=1e-9)
