@@ -64,18 +64,17 @@ def is_missing(table: Table, text: pd.Series) -> Any:
 def _plain(text: pd.Series, decimal: str) -> pd.Series:
     """Numbers with a decimal point and no grouping. What is no number stays none."""
     other = "," if decimal == "." else "."
-    text = text.str.replace("−", "-").str.replace(r"^'|^=\"|\"$", "", regex=True)
-    marks = f"{other} '’\u00a0\u202f\u2009"
+    text = text.str.normalize("NFKC").str.replace("−", "-")
+    text = text.str.replace(r"^'|^=\"|\"$", "", regex=True)
+    marks = f"{other} '’"
     grouped = text.str.fullmatch(rf"{_grouped(marks)}(?:[{decimal}]\d*)?")
     text = text.mask(grouped, text[grouped].str.replace(f"[{marks}]", "", regex=True))
-    if decimal == ",":
-        text = text.mask(text.str.fullmatch(r"[^,]*\.[^,]*") & ~grouped, text).str.replace(",", ".")
-    return text
+    return text.str.replace(",", ".") if decimal == "," else text
 
 
 def _degrees(text: str) -> str:
     """Decimal degrees from the likes of 83°07'15.7"W."""
-    if not (found := _DEGREES.fullmatch(text.upper())):
+    if not (found := _DEGREES.fullmatch(text.upper().replace(",", "."))):
         return text
     before, *parts, after = found.groups()
     try:
@@ -103,7 +102,7 @@ def _parsed(table: Table, column: int, decimal: str, in_degrees: bool) -> Any:
     text = _plain(text.fillna(""), decimal)
     bad = ~text.str.fullmatch(f"(?:{_NUMBER})?")
     if in_degrees and bad.any():
-        text = text.mask(bad, text[bad].map(_degrees))
+        text = text.mask(bad, text_of(table.cells[column][bad]).map(_degrees))
         bad = ~text.str.fullmatch(f"(?:{_NUMBER})?")
     if bad.any():
         hint = table.options.hint("missing", text_of(table.cells[column][bad]).iloc[0][:60])

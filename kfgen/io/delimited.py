@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ _MARKS = {  # UTF-32's mark begins with UTF-16's
 }
 _SEPARATORS = "\t;|, "
 _SAMPLE = 1 << 18  # bytes
+_LONGEST_LINE = 100_000  # characters; the csv module refuses much more
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -45,10 +45,14 @@ def as_utf8(table: Table, data: bytes) -> bytes:
                     f"{table.name}, line {line} is not {encoding} text. Save the file as UTF-8, or "
                     f"name its encoding, as in {hint('encoding', 'cp1252')}."
                 ) from None
-            data = data.decode("cp1252", errors="backslashreplace").encode()
+            text = data.decode(errors="replace")
+            strays = text.count("\ufffd")
+            mostly = len(text) - len(text.encode("ascii", errors="ignore")) > 2 * strays
+            data = data.decode("utf-8" if mostly else "cp1252", "backslashreplace").encode()
+            rule = "its stray bytes became escapes" if mostly else "it was read as Windows-1252"
             table.warnings.append(
-                f"{table.name}, line {line} is not UTF-8, so the file was read as Windows-1252. If "
-                f"its text looks wrong, name the encoding, as in {hint('encoding', 'cp1251')}."
+                f"{table.name} is not UTF-8 at line {line}, so {rule}. If its text looks wrong, "
+                f"name the encoding, as in {hint('encoding', 'cp1251')}."
             )
     data = data.rstrip(b"\0\x1a")
     if (at := data.find(0)) >= 0:
@@ -80,7 +84,9 @@ def _layout(table: Table, lines: list[str], knows: Knows) -> tuple[str, int]:
 
 
 def read_delimited(table: Table, data: bytes, knows: Knows) -> None:
-    lines = [line[:100_000] for line in data[:_SAMPLE].decode(errors="ignore").split("\n")[:TOP]]
+    lines = [
+        line[:_LONGEST_LINE] for line in data[:_SAMPLE].decode(errors="ignore").split("\n")[:TOP]
+    ]
     separator, skipped = _layout(table, lines, knows)
     rows = _split(lines, separator)
     if skipped:
@@ -92,8 +98,9 @@ def read_delimited(table: Table, data: bytes, knows: Knows) -> None:
     stream = io.BytesIO(data)
     for _ in range(skipped):
         stream.readline()
-    start, width = stream.tell(), max(map(len, rows[max(skipped - 1, 0) :]))
-    table.place, table.delimiter = "line", separator
+    # A spare column shows cells beyond the header, which pandas would sometimes drop.
+    start, width = stream.tell(), max(map(len, rows[max(skipped - 1, 0) :])) + 1
+    table.place = "line"
     while True:
         try:
             stream.seek(start)
@@ -109,33 +116,44 @@ def read_delimited(table: Table, data: bytes, knows: Knows) -> None:
                 raise too_many_cells(table, f"line {int(found[1]) + skipped}") from None
             width = int(found[2])
     table.cells.index += skipped + 1
-    _check_ending(table, data, separator)
+    height = len(table.cells)
     tidy(table)
+    if skipped and height + skipped == data.count(b"\n") + (not data.endswith(b"\n")):
+        _check_short_rows(table, data, separator)
 
 
 def _parse(stream: io.BytesIO, separator: str, width: int) -> pd.DataFrame:
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", pd.errors.ParserWarning)
-        pieces = pd.read_csv(
-            stream,
-            sep=r"\s+" if separator == " " else separator,
-            header=None,
-            names=range(width),
-            index_col=False,
-            dtype="string",
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    return pieces
+    return pd.read_csv(
+        stream,
+        sep=r"\s+" if separator == " " else separator,
+        header=None,
+        names=range(width),
+        index_col=False,
+        dtype="string",
+        na_filter=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
+    )
 
 
-def _check_ending(table: Table, data: bytes, separator: str) -> None:
-    """A logger that stopped in mid-line may have left half a number."""
-    (last,) = _split([data[data.rfind(b"\n") + 1 :][:100_000].decode(errors="ignore")], separator)
-    if 1 < len(last) < len(table.headers) and len(table.cells):
+def _check_short_rows(table: Table, data: bytes, separator: str) -> None:
+    """pandas pads a short row, though it may have lost a cell, or end in half a number."""
+    width = max((n + 1 for n, header in enumerate(table.headers) if header), default=1)
+    lines = table.cells.index[table.cells[width - 1] == ""]
+    if not len(lines):
+        return
+    ends = np.concatenate([[-1], np.flatnonzero(np.frombuffer(data, np.uint8) == 10), [len(data)]])
+    mark = None if separator == " " else separator.encode()
+    short = [n for n in lines if len(data[ends[n - 1] + 1 : ends[n]].split(mark)) < width]
+    if short == [len(ends) - 1]:
+        (last,) = _split([data[ends[-2] + 1 :].decode()], separator)
         table.cells.iloc[-1, len(last) - 1] = ""
         table.warnings.append(
-            f"{table.name} breaks off in {table.where(-1)}, so its last cell, {last[-1]!r:.40}, "
+            f"{table.name} breaks off in line {short[0]}, so its last cell, {last[-1]!r:.40}, "
             "was taken as missing."
+        )
+    elif short:
+        table.warnings.append(
+            f"{table.name} has {counted(len(short), 'row')} with fewer cells than the header, from "
+            f"line {short[0]}. The last columns were taken as the empty ones."
         )

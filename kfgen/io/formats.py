@@ -145,7 +145,7 @@ def _read_file(table: Table, stream: Any, knows: Knows) -> None:
     data = as_utf8(table, _read_bytes(table, stream))
     if not re.search(rb"\S", data):
         raise ValueError(f"{table.name} is empty.")
-    if re.match(rb"\s*(\[\s*)?\{", data):
+    if re.match(rb"[\s\[]*\{", data):
         return _read_json(table, data)
     return read_delimited(table, data, knows)
 

@@ -47,21 +47,22 @@ def _apply_repeats(reports: Reports, rows: Columns, tracks: Any) -> Any:
     """Gives the rows whose held fixes were taken out."""
     table, skip = reports.table, reports.table.options.held == "skip"
     stamps, held = np.zeros((2, len(tracks)), bool)
-    empty = np.all([np.isnan(z).all(1) for z in rows.measurements.values()], axis=0).sum()
+    absent = [np.isnan(z) for z in rows.measurements.values()]
+    empty = np.all([mask.all(1) for mask in absent], axis=0)
+    partial = np.any([mask.any(1) > mask.all(1) for mask in absent], axis=0)
     for z in rows.measurements.values():
         repeated, fixes = _repeats(z, rows.times, tracks)
         stamps, held = stamps | repeated, held | fixes
         z[fixes & skip] = np.nan
     rule = "skipped" if skip else f"used; {table.options.hint('held', 'skip')} skips them"
-    counts = {
-        "row with no measurement: predicted only": empty,
-        "repeated time stamp: each report is used, with no time between": stamps.sum(),
-        f"held fix (the same values as the report before): {rule}": held.sum(),
-    }
-    for text, count in counts.items():
-        if count:
-            plural = text.replace("row", "rows").replace("stamp", "stamps").replace("fix", "fixes")
-            table.notes.append(f"{count:,} {text if count == 1 else plural}.")
+    for mask, noun, text in (
+        (empty, "row", "with no measurement: predicted only"),
+        (partial, "row", "with some channels empty: the others are used"),
+        (stamps, "repeated time stamp", "in a track: each report is used, with no time between"),
+        (held, "held report", f"(the same values as the one before): {rule}"),
+    ):
+        if mask.any():
+            table.notes.append(f"{counted(mask.sum(), noun)} {text}.")
     if reports.ids is None and stamps.mean() > 0.2:
         table.warnings.append(
             f"{table.name} was read as one track, but {stamps.mean():.0%} of its time stamps repeat. "

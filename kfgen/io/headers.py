@@ -83,6 +83,7 @@ def words(text: str) -> list[str]:
     return [word for word in found if word not in _REMARKS] or found
 
 
+@lru_cache(maxsize=4096)
 def key(text: str) -> str:
     """A name without its case, spaces and punctuation."""
     return "".join(words(text))

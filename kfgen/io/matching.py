@@ -10,12 +10,18 @@ from kfgen.io.table import Knows, Table
 from kfgen.model import Model
 
 TIME_OF_DAY = {"timeofday", "tod", "secondsofday", "sod", "secondssincemidnight"}
+ID_TIERS = (  # the first that a table has is its id
+    "trackid targetid tracknumber trackno objectid",
+    "id",
+    "callsign icao24 icao hex mmsi vehicleid flightid aircraftid",
+    "target flight aircraft vehicle",
+    "track run name label",
+)
 _ALIASES = {
-    "time": "t timestamp datetime ts epoch unix unixtime utc seconds sec secs elapsed stamp "
+    "time": "t timestamp datetime ts epoch unix unixtime utc seconds elapsed stamp "
     + " ".join(sorted(TIME_OF_DAY)),
-    "date": "day",
-    "id": "trackid targetid tracknumber trackno objectid vehicleid flightid aircraftid callsign "
-    "icao24 icao hex mmsi target flight aircraft vehicle track run name label",
+    "date": "",
+    "id": " ".join(ID_TIERS),
     "sensor": "sensorid sensorname source",
     "x": "east easting px posx xpos positionx xposition xeast",
     "y": "north northing py posy ypos positiony yposition ynorth",
@@ -67,7 +73,12 @@ def recogniser(model: Model, options: Options) -> Knows:
     names = [text for name in (*_ALIASES, *channels) for text in spellings(name)]
     known = {*names, *affixed(names, map(key, model.sensors))}
     known |= {key(str(header)) for header in options.columns.values() if header}
-    return lambda cell: len(cell) < 200 and not known.isdisjoint(readings(cell))
+
+    def knows(cell: str) -> bool:
+        plausible = len(cell) < 200 and re.search(r"[^\W\d]", cell)
+        return bool(plausible) and not known.isdisjoint(readings(cell))
+
+    return knows
 
 
 class Matcher:
@@ -76,7 +87,7 @@ class Matcher:
     def __init__(self, table: Table) -> None:
         self.table, self.options = table, table.options
         self.chosen = {role: self._named(text) for role, text in self.options.columns.items()}
-        self._roles: dict[str, None] = {}
+        self._roles: dict[str, None] = dict.fromkeys(["time", "id"])
         self._heeded: set[tuple[str, str]] = set()
 
     def listing(self) -> str:
@@ -177,11 +188,10 @@ class Matcher:
     def time_columns(self) -> tuple[list[Column], Column | None]:
         """Every column that may be the time, the likeliest first; and a column of dates."""
         names = spellings("time")
-        date = self.find("date", spellings("date"), "time")
+        date = self.find("date", ["date"], "time")
         if self.is_mapped(names):
             time = self.find("time", names, "time")
             return [time] if time else [], date
-        self._roles["time"] = None
         loose = [
             number
             for number, header in enumerate(self.table.headers)

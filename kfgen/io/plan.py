@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from kfgen.io.headers import key
-from kfgen.io.matching import Column, Matcher, affixed, dimension_of, spellings
+from kfgen.io.matching import ID_TIERS, Column, Matcher, affixed, dimension_of, spellings
 from kfgen.io.table import Table
 from kfgen.model import Model
 from kfgen.sensors.declaration import Sensor
@@ -80,6 +80,18 @@ class _Planner(Matcher):
             f"{self.table.name} has no column for {what}; it has {self.listing()}. "
             f"Choose one with {self.options.hint('columns', 'HEADER', role)}."
         )
+
+    def id_column(self) -> Column | None:
+        if self.is_mapped(["id"]):
+            return self.find("id", ["id"], None)
+        for tier in ID_TIERS:
+            names = [name for name in tier.split() if name not in self.channels]
+            found = [n for n in self.matches(names, None) if key(self.table.headers[n]) in names]
+            if len(found) > 1:
+                raise self.ambiguity("id", found)
+            if found:
+                return Column(found[0], self.table.headers[found[0]], None)
+        return None
 
     def positions(self, axes: Sequence[str], prefix: str, sensor: str | None) -> Found:
         """Horizontal position, from x and y or else from latitude and longitude."""
@@ -183,8 +195,7 @@ def make_plan(table: Table, model: Model, labelled: bool) -> Plan:
     times, date = planner.time_columns()
     if not times:
         raise planner.lacking("the time", "time")
-    wanted = labelled or planner.is_mapped(["id"])
-    track = planner.find("id", planner.names("id"), None) if wanted else None
+    track = planner.id_column() if labelled or planner.is_mapped(["id"]) else None
     source = planner.find("sensor", planner.names("sensor"), None)
     measurements = {name: planner.measured(name, s) for name, s in model.sensors.items()}
     if source is None:

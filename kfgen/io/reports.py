@@ -203,7 +203,7 @@ def read_reports(source: Any, model: Model, options: Options, labelled: bool = T
     rows = _reporting(table, plan, model)
     foreign = ~np.any(list(rows.values()), axis=0) if rows else np.False_
     left_out = _left_out(
-        table, {"no time": np.isnan(times), "no id": tracks < 0, "an unknown sensor": foreign}
+        table, {"no time": np.isnan(times), "no id": tracks < 0, "unknown sensor": foreign}
     )
     usable = ~np.any([np.zeros(len(times), bool), *left_out.values()], axis=0)
 

@@ -14,7 +14,7 @@ from kfgen.io.grouping import Grouping
 from kfgen.io.reports import Reports
 from kfgen.tracks import Tracks
 
-_COVARIANCE_CELLS = 1 << 25  # filtered at once
+_COVARIANCE_CELLS = 1 << 24  # filtered at once
 _WORDS = ("ok", "predicted", "held", "gated", "singular", "not started", "diverged", "invalid")
 
 

@@ -27,7 +27,6 @@ class Table:
     place: str = "row"
     headers: list[str] = field(default_factory=list)
     cells: Any = None
-    delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -143,6 +142,8 @@ def tidy(table: Table) -> None:
         last = table.cells[max(len(table.headers) - 1, 0)]
         comments &= (text_of(last) == "").to_numpy(bool) & ~_has_values(table.cells, comments)
         _leave_out(table, comments, "comment")
+    if len(table.cells) > 1:
+        _leave_out(table, _totals(table.cells[0]), "row of totals")
     if hasattr(names, "items"):
         _lay_out(table, names)
     elif names is not None:
@@ -155,6 +156,13 @@ def tidy(table: Table) -> None:
     beyond = ~_blank(table.cells.iloc[:, len(table.headers) :])
     if beyond.any() and names is None:
         raise too_many_cells(table, table.where(int(np.argmax(beyond))))
+
+
+def _totals(cells: pd.Series) -> Any:
+    mask = np.zeros(len(cells), bool)
+    if str(cells.iloc[-1]).strip(" :").lower() in ("total", "totals", "grand total", "sum"):
+        mask[-1] = (cells == cells.iloc[-1]).sum() == 1
+    return mask
 
 
 def _has_values(cells: pd.DataFrame, among: Any) -> Any:

@@ -1,5 +1,6 @@
 """Seconds from numbers, Unix times, dates and times of day."""
 
+import contextlib
 import warnings
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ _DAY = 86400.0
 _CLOCK = r"(\d{1,3}):([0-5]\d)(?::((?:[0-5]\d|60)(?:[.,]\d+)?)|([.,]\d+))?\s*(?:([AaPp])\.?[Mm]\.?)?\s*(?:Z|UTC)?"
 _YEAR_LAST = r"^(\d{1,2})[-./] ?(\d{1,2})[-./] ?(\d{4}|\d{2})\b"
 _YEAR_FIRST = r"^(\d{4})[./](\d{1,2})[./](\d{1,2})"
+_SERIAL = (32874, 54789)  # a spreadsheet's days: the years 1990 to 2049
+_SERIAL_EPOCH = np.datetime64("1899-12-30", "ms")
 _UNIX = (1e8, 1e10)  # seconds: the years 1973 to 2286
 
 
@@ -124,8 +127,25 @@ def _across_midnight(table: Table, column: int, seconds: Any, tracks: Any) -> Ti
     return Times(seconds + _DAY * days, None, form)
 
 
+def _from_serial(days: Any) -> Times:
+    milliseconds = np.round(days * _DAY * 1e3)
+    first = int(np.nanmin(milliseconds))
+    return Times((milliseconds - first) / 1e3, _SERIAL_EPOCH + first, "a spreadsheet's days")
+
+
 def _from_numbers(table: Table, column: Column, values: Any) -> Times:
     typical = np.nanmedian(values)
+    if _SERIAL[0] <= np.nanmin(values) and np.nanmax(values) < _SERIAL[1]:
+        if column.unit == UNITS["time"]["days"]:
+            return _from_serial(values)
+        steps = np.diff(np.unique(values[~np.isnan(values)]))
+        if column.unit is None and len(steps) and np.median(steps) < 0.009:
+            hints = [table.options.hint("units", unit, "time") for unit in ("s", "days")]
+            raise table.bad_cell(
+                column.number,
+                ~np.isnan(values),
+                f"may be seconds, or a spreadsheet's date. Settle it with {' or '.join(hints)}.",
+            )
     units = [column.unit] if column.unit else [UNITS["time"][u] for u in ("s", "ms", "us", "ns")]
     unix = next((u for u in units if _UNIX[0] <= typical * u.factor < _UNIX[1]), None)
     if unix is None:
@@ -154,6 +174,30 @@ def _scaled(values: Any, unit: Unit) -> Any:
     return values * unit.factor if unit.factor >= 1 else values / round(1 / unit.factor)
 
 
+def _is_time_of_day(column: Column, seconds: Any, tracks: Any) -> bool:
+    """By its name, or because a track drops from late to early with no times between."""
+    if TIME_OF_DAY & set(readings(column.header)):
+        return True
+    if not (np.nanmin(seconds) >= 0 and 0.9 * _DAY < np.nanmax(seconds) <= _DAY):
+        return False
+    drops = pd.Series(seconds).groupby(tracks).diff() < -0.9 * _DAY
+    return bool(drops.any()) and not (np.abs(seconds - _DAY / 2) < _DAY / 4).any()
+
+
+def _read_days(table: Table, date: Column) -> Times:
+    text = text_of(table.cells[date.number])
+    text = text.mask(is_missing(table, text))
+    if text.isna().all():
+        raise table.bad_cell(
+            date.number,
+            text.isna(),
+            f"is no date. Add {table.options.hint('columns', None, 'date')}.",
+        )
+    if text.str.fullmatch(r"[345]\d{4}").fillna(True).all():
+        return _from_serial(text.astype(float).to_numpy())
+    return _from_text(table, date.number, text)
+
+
 def read_times(
     table: Table, column: Column, date: Column | None, decimal: str, tracks: Any
 ) -> Times:
@@ -172,7 +216,7 @@ def read_times(
         if np.isnan(values).all():
             raise ValueError(f"{table.name} has no times under {table.headers[column.number]!r}.")
         times = _from_numbers(table, column, values)
-        if times.epoch is not None or not set(readings(table.headers[column.number])) & TIME_OF_DAY:
+        if times.epoch is not None or not _is_time_of_day(column, times.seconds, tracks):
             return times
         seconds = times.seconds
     else:
@@ -185,8 +229,7 @@ def read_times(
         seconds = _clock_seconds(table, column.number, text)
     if date is None:
         return _across_midnight(table, column.number, seconds, tracks)
-    text = text_of(table.cells[date.number])
-    days = _from_text(table, date.number, text.mask(is_missing(table, text)))
+    days = _read_days(table, date)
     seconds = seconds + days.seconds
     start = np.nanmin(seconds)
     epoch = days.epoch + np.timedelta64(round(start * 1e9), "ns")
@@ -197,14 +240,10 @@ def choose_times(
     table: Table, candidates: list[Column], date: Column | None, decimal: str, tracks: Any
 ) -> tuple[Column, Times]:
     """Several time columns must agree on the time that passes."""
-    found, errors = [], []
-    for column in candidates:
-        try:
+    found = [(candidates[0], read_times(table, candidates[0], date, decimal, tracks))]
+    for column in candidates[1:]:
+        with contextlib.suppress(ValueError):  # such as a time zone
             found.append((column, read_times(table, column, date, decimal, tracks)))
-        except ValueError as error:
-            if column is candidates[0]:
-                raise
-            errors.append(error)
     column, times = found[0]
     for other, (seconds, *_) in found[1:]:
         offsets = (times.seconds - seconds)[~np.isnan(times.seconds + seconds)]
