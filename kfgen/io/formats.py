@@ -76,10 +76,11 @@ def _read_workbook(table: Table, stream: Any, knows: Knows) -> None:
         )
     if len(sheets) > 1:
         table.notes.append(f"Used the sheet {chosen[0]!r}, of {counted(len(sheets), 'sheet')}.")
-    rows = [_as_text(row) or [""] for row in sheets[chosen[0]].values]
+    rows = [_as_text(row) for row in sheets[chosen[0]].values]
     table.check_size(len(rows) - 1)
     skipped = 0 if options.names is not None else found[chosen[0]][1] + 1
-    cells = pd.DataFrame(rows, index=range(1, len(rows) + 1), dtype="string").fillna("")
+    columns = dict(enumerate(itertools.zip_longest(*rows, fillvalue="")))
+    cells = pd.DataFrame(columns, index=range(1, len(rows) + 1), dtype="string")
     table.headers = list(cells.iloc[skipped - 1]) if skipped else []
     table.cells = cells.iloc[skipped:]
     tidy(table)

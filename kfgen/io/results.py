@@ -70,7 +70,10 @@ def _batches(tracks: Tracks, states: int) -> Iterator[tuple[Tracks, slice]]:
     """Whole tracks, few enough that their covariances fit in memory, and their rows."""
     lengths = np.atleast_1d(tracks.lengths)
     bounds = np.append(0, np.cumsum(lengths))
-    cuts = np.flatnonzero(np.diff(bounds[:-1] * states**2 // _COVARIANCE_CELLS)) + 1
+    room = _COVARIANCE_CELLS // states**2
+    # In company, a long track would cost as much as a whole vector of them.
+    long = lengths > room // 8
+    cuts = np.flatnonzero((np.diff(bounds[:-1] // room) > 0) | long[1:] | long[:-1]) + 1
     if not len(cuts):
         yield tracks, slice(0, bounds[-1])
         return

@@ -15,6 +15,7 @@ _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _LIBRARIES = {".parquet": "pyarrow", ".xlsx": "openpyxl"}
 _FORMULA = r"[-+=@\t\r]"
 _NUMBER = r"[-+]?\d[\d.,]*(?:[eE][-+]?\d+)?"
+_CONTROL = r"[\x00-\x08\x0b\x0c\x0e-\x1f]"
 _MANY_ROWS = 100_000
 _SHEET_ROWS = 1_048_575
 
@@ -31,6 +32,10 @@ def check_output(path: PathLike, *inputs: PathLike) -> None:
         )
 
 
+def _texts(frame: pd.DataFrame) -> dict[str, pd.Series]:
+    return {n: frame[n].astype("string") for n in frame if frame[n].dtype.kind not in "fiub"}
+
+
 def _guarded(text: pd.Series) -> pd.Series:
     """A spreadsheet would run =1+1, and shows '=1+1 as text."""
     risky = (text.str.match(_FORMULA) & ~text.str.fullmatch(_NUMBER)).fillna(False)
@@ -39,11 +44,7 @@ def _guarded(text: pd.Series) -> pd.Series:
 
 def _write_text(frame: pd.DataFrame, path: Path, separator: str) -> None:
     frame = frame.set_axis(_guarded(pd.Series(frame.columns, dtype="string")), axis=1)
-    texts = {
-        name: _guarded(frame[name].astype("string"))
-        for name in frame
-        if frame[name].dtype.kind not in "fiub"
-    }
+    texts = {name: _guarded(text) for name, text in _texts(frame).items()}
     frame = frame.assign(**texts)
     plain = "".join(frame.columns).isascii() and not any(
         text.str.contains(r"[^\x00-\x7f]").any() for text in texts.values()
@@ -66,24 +67,23 @@ def _write_text(frame: pd.DataFrame, path: Path, separator: str) -> None:
 def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
-    from openpyxl.utils.exceptions import IllegalCharacterError
 
     if len(frame) > _SHEET_ROWS:
         raise ValueError(
             f"A sheet holds {_SHEET_ROWS:,} rows, not {len(frame):,}; use .parquet or .csv."
         )
+    for text in _texts(frame).values():
+        if len(bad := text[text.str.contains(_CONTROL).fillna(False)]):
+            raise ValueError(
+                f"xlsx cannot hold the text {bad.iloc[0]!r:.60}; use .parquet or .csv."
+            )
     book = Workbook(write_only=True)
     sheet = book.create_sheet("estimates")
 
     def cell(value: Any) -> Any:
         if pd.isna(value) or isinstance(value, int | float | np.number):
             return None if pd.isna(value) else value
-        try:
-            text = WriteOnlyCell(sheet, str(value))
-        except IllegalCharacterError:
-            raise ValueError(
-                f"xlsx cannot hold the text {value!r:.60}; use .parquet or .csv."
-            ) from None
+        text = WriteOnlyCell(sheet, str(value))
         text.data_type = "s"  # never a formula
         return text
 
