@@ -97,7 +97,7 @@ class Writer:
         if self.models and any(value is part for _, part in self.models[-1].parts()):
             try:
                 return self._built(value)
-            except NotData:
+            except (ValueError, TypeError):  # it was given a function, or is not catalogued
                 return self._own(value, name)
         if isinstance(value, Parameterized):
             return self._built(value)
@@ -150,7 +150,7 @@ class Writer:
 
 
 class Reader:
-    """`value` undoes `Writer.data`. `models` supply the user's functions: one for all, or one each."""
+    """`value` undoes `Writer.data`. `models`, one for all or one each, supply own functions."""
 
     def __init__(self, models: Model | Sequence[Model] | None) -> None:
         self._models, self._count = models, 0

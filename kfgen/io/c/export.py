@@ -63,7 +63,7 @@ def _check_replaceable(path: Path) -> None:
         check_target(path)
         if (content := path.read_bytes()) and MARK.encode() not in content:
             raise FileExistsError(
-                f"{path} was not written by kfgen, so it is left alone. Choose another name or folder."
+                f"{path} was not written by kfgen, so it is kept. Choose another name or folder."
             )
 
 
@@ -76,7 +76,7 @@ def export_c(
     inputs: Mapping[str, Any] | None = None,
     prior: Gaussian | None = None,
 ) -> tuple[Path, Path, Path]:
-    """Write `filter` as C99 that needs only libm. Gives the paths of NAME.h, NAME.c and NAME_test.c.
+    """Write `filter` as C99 that needs only libm. Gives the paths NAME.h, NAME.c and NAME_test.c.
 
     The header declares `NAME_state`, `NAME_init(&s, mean, cov)`, `NAME_predict(&s, dt)`,
     `NAME_update_SENSOR(&s, z)`, `NAME_mean(&s, out)`, `NAME_cov(&s, out)` and a few more, and lists

@@ -11,10 +11,11 @@ from jax import Array
 
 from kfgen.dynamics.transition import Interval
 from kfgen.engine.machine import Machine, Routine
-from kfgen.filters.protocol import Moments, Recursion, Start, Status
-from kfgen.filters.stepping import Progress, begin, final_status
+from kfgen.filters.intake import take_in
+from kfgen.filters.protocol import Moments, Recursion, Start, Status, flag
+from kfgen.filters.stepping import begin
 from kfgen.gaussian import Gaussian
-from kfgen.linalg import symmetric
+from kfgen.linalg import diagonal, symmetric
 from kfgen.sensors.observation import Report
 
 Arguments = dict[str, Any]
@@ -43,18 +44,19 @@ def _is_invalid(given: Arguments) -> Array:
 
 
 def _outcome(filter: Recursion, belief: Any, status: Any, given: Arguments) -> Outcome:
-    status = final_status(filter, Progress(belief, jnp.zeros_like(given["time"]), status))
+    mean, cov = filter.estimate(belief)  # the variances bound the rest, which is never computed
+    status |= flag(~jnp.isfinite((mean + diagonal(cov)).sum()), Status.DIVERGED)
     return belief, {"status": jnp.where(_is_invalid(given), np.int32(Status.INVALID), status)}
 
 
 def _init(filter: Recursion, _: None, given: Arguments) -> Outcome:
-    belief, _, status = begin(filter, Gaussian(given["mean"], given["cov"]), {}, _interval(given))
-    return _outcome(filter, belief, status, given)
+    begun = begin(filter, Gaussian(given["mean"], given["cov"]), {}, _interval(given))
+    return _outcome(filter, begun.belief, begun.status, given)
 
 
 def _start(filter: Recursion, sensor: str, _: None, given: Arguments) -> Outcome:
-    belief, _, status = begin(filter, None, {sensor: _report(given)}, _interval(given))
-    return _outcome(filter, belief, status, given)
+    begun = begin(filter, None, {sensor: _report(given)}, _interval(given))
+    return _outcome(filter, begun.belief, begun.status, given)
 
 
 def _restart(filter: Recursion, diffuse: bool, belief: Any, given: Arguments) -> Outcome:
@@ -68,7 +70,7 @@ def _predict(filter: Recursion, belief: Any, given: Arguments) -> Outcome:
 
 
 def _update(filter: Recursion, sensor: str, belief: Any, given: Arguments) -> Outcome:
-    belief, done = filter.update(belief, sensor, _report(given))
+    belief, done = take_in(filter, belief, sensor, _report(given))
     belief, results = _outcome(filter, belief, done.status, given)
     scores = jnp.stack([jnp.where(done.used.any(), done.nis, np.nan), done.log_density])
     return belief, results | {"scores": scores}

@@ -35,8 +35,9 @@ def _data(c: Interface, trial: Trial) -> str:
         "prior_cov": np.ravel(trial.prior.cov),
         "dt": np.diff(trial.times, prepend=0),
         **{f"z_{sensor}": z for sensor, z in trial.measurements.items()},
-        "python_mean": trial.mean,
-        "python_cov": trial.cov.reshape(steps, -1),
+        "python_mean": trial.python.mean,
+        "python_cov": trial.python.cov.reshape(steps, -1),
+        "python_sigma": trial.python.sigma,
     }
     lines = [_table(c, name, values) for name, values in tables.items()]
     if c.inputs:
@@ -73,25 +74,25 @@ static double worse(double worst, double value, double expected, double scale)
     return error > worst || isnan(error) ? error : worst;
 }}
 
-/* Differences of a mean count against its size plus its sigma, and of a covariance against its sigmas. */
+/* Of a mean over its size plus its sigma, or of a covariance over its two sigmas. */
 static double largest_error(void)
 {{
     {name}_state s;
     {real} mean[{size}], cov[{size} * {size}];
-    double sigma[{size}], worst = 0;
+    double worst = 0;
     int status = {name}_init(&s, prior_mean, prior_cov{inputs});
     for (int k = 0; k < {len(trial.times)} && !(status & {c.macro}_FAILED); k++) {{
+        const {real} *sigma = python_sigma[k];
         status |= {name}_predict(&s, dt[k]{inputs});
         {updates}{skip * c.program.replays}
         {name}_mean(&s, mean);
         {name}_cov(&s, cov);
         for (int i = 0; i < {size}; i++) {{
             const double expected = (double)python_mean[k][i];
-            sigma[i] = sqrt(fabs((double)python_cov[k][i * {size} + i]));
-            worst = worse(worst, (double)mean[i], expected, fabs(expected) + sigma[i]);
+            worst = worse(worst, (double)mean[i], expected, fabs(expected) + (double)sigma[i]);
         }}
         for (int i = 0; i < {size} * {size}; i++) {{
-            const double scale = sigma[i / {size}] * sigma[i % {size}];
+            const double scale = (double)sigma[i / {size}] * (double)sigma[i % {size}];
             worst = worse(worst, (double)cov[i], (double)python_cov[k][i], scale);
         }}
     }}

@@ -26,26 +26,31 @@ _TOLERANCES = {8: (1e-10, 1e-9), 4: (1e-4, 1e-3)}  # by size of float: the least
 _MARGIN = 30  # over the effect of a change in the last digits
 
 
+class Outcome(NamedTuple):
+    """Python's estimates, (steps, ...), and the `sigma` against which differences count."""
+
+    mean: Any
+    cov: Any
+    sigma: Any
+
+    def difference(self, other: "Outcome") -> float:
+        """The largest: of a mean over its size plus sigma, or of a covariance over its sigmas."""
+        scales = np.append(
+            np.abs(self.mean) + self.sigma, self.sigma[..., None] * self.sigma[:, None]
+        )
+        changes = np.abs(np.append(self.mean - other.mean, self.cov - other.cov))
+        with np.errstate(all="ignore"):
+            return float(np.where(changes == 0, 0, changes / scales).max())
+
+
 class Trial(NamedTuple):
-    """`mean` and `cov` are Python's, (steps, ...). `tolerance` bounds `error` from rounding."""
+    """`tolerance` bounds the difference that rounding can make."""
 
     prior: Gaussian
     times: Any
     measurements: dict[str, Any]
-    mean: Any
-    cov: Any
+    python: Outcome
     tolerance: float
-
-
-def _error(mean: Any, cov: Any, other_mean: Any, other_cov: Any) -> float:
-    """The largest difference: of a mean over its size plus sigma, of a covariance over its sigmas."""
-    sigma = np.sqrt(np.abs(np.diagonal(cov, axis1=1, axis2=2), dtype=float))
-    scales = np.abs(mean) + sigma, sigma[:, :, None] * sigma[:, None]
-    changes = np.abs(mean - other_mean), np.abs(cov - other_cov)
-    with np.errstate(all="ignore"):
-        return float(
-            np.max([np.where(d == 0, 0, d / s).max() for d, s in zip(changes, scales, strict=True)])
-        )
 
 
 def _priors(model: Model) -> Iterator[Gaussian]:
@@ -83,29 +88,36 @@ def _attempt(
 ) -> Trial | None:
     held = {name: np.broadcast_to(x, (len(times), *x.shape)) for name, x in inputs.items()}
 
-    def run(measurements: dict[str, Any], nudge: float = 1.0) -> Any:
+    def run(measurements: dict[str, Any], nudge: float = 1.0) -> Outcome | None:
         tracks = Tracks(times, {name: nudge * z for name, z in measurements.items()}, inputs=held)
         start = Gaussian(*(nudge * np.asarray(x) for x in prior))
-        done = filter.run(tracks, start, keep=("mean", "cov"), dtype=dtype)
-        return (
-            (np.asarray(done.mean), np.asarray(done.cov)) if succeeded(int(done.status)) else None
-        )
+        done = filter.run(tracks, start, keep=("mean", "cov", "predicted_cov"), dtype=dtype)
+        if not succeeded(int(done.status)):
+            return None
+        # An exact report leaves a variance that is only the rounding of the one before it.
+        floored = np.abs(np.asarray(done.cov)) + 1e-4 * np.abs(np.asarray(done.predicted_cov))
+        sigma = np.sqrt(np.diagonal(floored, axis1=1, axis2=2), dtype=float)
+        return Outcome(np.asarray(done.mean), np.asarray(done.cov), sigma)
 
     sensors, random = filter.model.sensors, np.random.default_rng(0)
     blank = {name: np.full((len(times), len(s.channels)), np.nan) for name, s in sensors.items()}
     if (coasting := run(blank)) is None:
         return None
     measurements = {}
-    seen = jax.device_get(_seen(filter.model, coasting[0], times.astype(dtype), dict(inputs)))
+    seen = jax.device_get(_seen(filter.model, coasting.mean, times.astype(dtype), dict(inputs)))
     for name, (expected, sigma) in seen.items():
         z = (expected + sigma * random.standard_normal(sigma.shape)).astype(dtype).astype(float)
         z[4, 0] = z[7] = z[np.isinf(z)] = np.nan
         measurements[name] = z
     estimates, nudged = run(measurements), run(measurements, 1 + 3 * float(np.finfo(dtype).eps))
-    if estimates is None or nudged is None or not np.isfinite(error := _error(*estimates, *nudged)):
+    if (
+        estimates is None
+        or nudged is None
+        or not np.isfinite(error := estimates.difference(nudged))
+    ):
         return None
     tolerance = max(_TOLERANCES[dtype.itemsize][0], _MARGIN * error)
-    return Trial(prior, times, measurements, estimates[0], estimates[1], tolerance)
+    return Trial(prior, times, measurements, estimates, tolerance)
 
 
 def _is_stable(filter: Filter, step: float) -> bool:
@@ -119,7 +131,7 @@ def _is_stable(filter: Filter, step: float) -> bool:
 def trial(
     filter: Filter, prior: Gaussian | None, inputs: Mapping[str, Any], dtype: np.dtype[Any]
 ) -> Trial:
-    """The first attempt on which rounding matters little, or else that on which it matters least."""
+    """The first attempt on which rounding matters little, or else the best."""
     found = []
     steps = [step for step in _STEPS if _is_stable(filter, step)]
     for step, start in product(steps, list(_priors(filter.model)) if prior is None else [prior]):
