@@ -28,24 +28,11 @@ class Report(NamedTuple):
     time: Array
     inputs: Mapping[str, Array]
     sigma: Array | None = None
-
-    @property
-    def fold(self) -> Fold | None:
-        return None
+    fold: Fold | None = None
 
     @property
     def own_sigma(self) -> Array:
         return jnp.zeros_like(self.present) if self.sigma is None else ~jnp.isnan(self.sigma)
-
-
-class _Folded(NamedTuple):
-    z: Array
-    present: Array
-    time: Array
-    inputs: Mapping[str, Array]
-    sigma: Array | None
-    fold: Fold
-    own_sigma = Report.own_sigma
 
 
 class Observation(NamedTuple):
@@ -101,7 +88,7 @@ def folded(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) ->
     if not sensor.by_precision or report.fold is not None:
         return report
     found = fold(_declared(sensor, states, x, report), report.present, report.own_sigma)
-    return _Folded(*report._replace(present=found.kept), found)
+    return report._replace(present=found.kept, fold=found)
 
 
 def _covariance(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -> Array:
@@ -142,7 +129,7 @@ def observe(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -
 
 def noise_of(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -> Array:
     """R for a report with every channel."""
-    whole = Report(*report[:5])._replace(present=jnp.ones(len(sensor.channels), bool))
+    whole = report._replace(present=jnp.ones(len(sensor.channels), bool), fold=None)
     if "sigma_time" in sensor.params:
         return observe(sensor, states, x, whole).R
     return _covariance(sensor, states, x, folded(sensor, states, x, whole))
@@ -161,15 +148,14 @@ def position_channels(sensor: Sensor, states: tuple[str, ...]) -> np.ndarray[Any
 
 
 def locating_channels(sensor: Sensor, states: tuple[str, ...], sought: Any) -> np.ndarray[Any, Any]:
-    """Which channels tell the sought states. A range rate, which mainly tells others, does not."""
+    """Which channels tell the sought states: those with a term that reads no other state.
+
+    So a range does, even with a chirp's coupling or a bias added; a range rate does not tell
+    position.
+    """
     names = {state for state, wanted in zip(states, sought, strict=True) if wanted}
-    return np.array(
-        [
-            bool(result.states & names)
-            and (result.states <= names or result.linear or (channel == "range"))
-            for channel, result in sensor.structure("measure", states).results.items()
-        ]
-    )
+    results = sensor.structure("measure", states).results.values()
+    return np.array([any(term <= names for term in result.terms) for result in results])
 
 
 def displacement(

@@ -1,0 +1,175 @@
+"""Estimates of one thing, combined."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfgen.engine import is_traced
+from kfgen.gaussian import Gaussian
+from kfgen.linalg import diagonal, eliminate, reciprocal, rounding, symmetric
+from kfgen.lstsq.arrays import checked_matrix, finite
+from kfgen.params import COVARIANCE, STOCHASTIC, numbers
+
+_precise = partial(jax.default_matmul_precision, "highest")
+_CRITERIA = ("determinant", "trace")
+
+
+def _partial_inverse(matrix: Array, tolerance: float) -> tuple[Array, Array]:
+    """The inverse over the rows that are independent, and whether all are. LAPACK can hang under vmap."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    _, weights, reduced = eliminate(matrix, identity, tolerance=tolerance)
+    with _precise():
+        return symmetric((reduced.T * weights[None]) @ reduced), (weights > 0).all()
+
+
+@jax.jit
+def _inverse(matrix: Array) -> Array:
+    """NaN if the matrix is singular up to rounding, in whatever units."""
+    inverse, whole = _partial_inverse(matrix, rounding(matrix))
+    amplified = (diagonal(inverse) * diagonal(matrix)).max()
+    return jnp.where(whole & (amplified * rounding(matrix) < 1), inverse, np.nan)
+
+
+def _invertible(inverse: Array, complaint: str) -> None:
+    if not is_traced(inverse) and not np.isfinite(inverse).all():
+        raise ValueError(complaint)
+
+
+@jax.jit
+def _pooled(means: Array, precisions: Array) -> tuple[Array, Array]:
+    """Offsets from the first mean keep large coordinates from cancelling."""
+    cov = _inverse(precisions.sum(0))
+    with _precise():
+        return means[0] + cov @ jnp.einsum("kij,kj->i", precisions, means - means[:1]), cov
+
+
+def fuse(means: Any, precisions: Any) -> Gaussian:
+    """The best estimate from independent `means`, (k, states), with `precisions`, (k, states, states).
+
+    A precision is the inverse of a covariance, and may be singular: a mean may then hold any finite
+    value along the directions that it does not tell (Karwatka 2010).
+    """
+    means, precisions = checked_matrix(means, "means"), numbers(precisions, "precisions")
+    if precisions.shape != (shape := (*means.shape, means.shape[1])):
+        raise ValueError(
+            f"precisions has shape {precisions.shape}; give {shape}, one for each mean."
+        )
+    COVARIANCE.check(precisions, "Each precision")
+    mean, cov = _pooled(means, precisions)
+    _invertible(cov, "Some direction has no precision in any estimate; add one that tells it.")
+    return Gaussian(mean, cov)
+
+
+@jax.jit
+def _transformed(W: Array, A: Array) -> Array:
+    kept = len(A)
+    with _precise():
+        back = jnp.linalg.pinv(A)
+        if kept < len(W):  # what A discards is averaged out, by a Schur complement
+            lost = jnp.linalg.qr(A.T, mode="complete")[0][:, kept:]
+            within, floor = lost.T @ W @ lost, rounding(W) * jnp.abs(W).max()
+            size = jnp.linalg.norm(jax.lax.stop_gradient(within), 2)
+            share = floor * reciprocal(size, size > 0)
+            W -= W @ lost @ jnp.linalg.pinv(within, rtol=share, hermitian=True) @ lost.T @ W
+        return symmetric(back.T @ W @ back)
+
+
+def transform_precision(precision: Any, matrix: Any) -> Array:
+    """The precision of y = matrix x, from that of x, which may be singular.
+
+    `matrix` is (m, n) with m at most n and independent rows; for a nonlinear map, its Jacobian.
+    """
+    W, A = finite(precision, "precision"), checked_matrix(matrix, "matrix")
+    if W.shape != A.shape[1:] * 2:
+        raise ValueError(f"precision has shape {W.shape}; for this matrix give {A.shape[1:] * 2}.")
+    COVARIANCE.check(W, "precision")
+    if len(A) > len(W) or (not is_traced(A) and np.linalg.matrix_rank(A) < len(A)):
+        raise ValueError("The matrix has dependent rows, so y has no finite precision; drop some.")
+    return _transformed(W, A)  # type: ignore[no-any-return]
+
+
+@partial(jax.jit, static_argnums=1)
+def _best_weights(precisions: Array, criterion: str) -> Array:
+    """The cost is convex. Each round moves weight from the least useful estimate to the most."""
+    count, info = len(precisions), jnp.finfo(precisions.dtype)
+    frozen = jax.lax.stop_gradient(precisions)
+
+    def gradient(weights: Array, precisions: Array = frozen) -> Array:
+        """Of the covariance's trace, or the logarithm of its determinant."""
+        cov = _inverse(jnp.tensordot(weights, precisions, 1))
+        return -jnp.tensordot(precisions, cov @ cov if criterion == "trace" else cov, 2)
+
+    def exchange(_: Any, weights: Array) -> Array:
+        slopes = gradient(weights)
+        best, worst = jnp.argmin(slopes), jnp.argmax(jnp.where(weights > 0, slopes, -np.inf))
+        direction = jnp.zeros_like(weights).at[best].add(1).at[worst].add(-1)
+
+        def halve(_: Any, ends: Array) -> Array:
+            falls = gradient(weights + ends.mean() * direction) @ direction < 0
+            return ends.at[jnp.where(falls, 0, 1)].set(ends.mean())
+
+        ends = jax.lax.fori_loop(0, info.nmant - 4, halve, jnp.stack([0, weights[worst]]))
+        tied = slopes[worst] - slopes[best] <= float(info.eps) ** 0.6 * jnp.abs(slopes[best])
+        return jnp.where(tied, weights, weights + ends[1] * direction)
+
+    with _precise():
+        equal = jnp.full(count, 1 / count, frozen.dtype)
+        weights = jax.lax.fori_loop(0, 1 + 40 * max(count - 2, 0), exchange, equal)
+        # A Newton step of size zero gives the weights their derivative.
+        active = (weights > 0).astype(weights.dtype)
+        free = jnp.diag(active) - jnp.outer(active, active) / active.sum()
+        curvature = free @ jax.jacfwd(gradient)(weights) @ free
+        solver = free @ _partial_inverse(curvature, float(info.eps) ** 0.6)[0] @ free
+        step = solver @ gradient(weights, precisions)
+    return weights - (step - jax.lax.stop_gradient(step))  # type: ignore[no-any-return]
+
+
+def _aligned(estimates: Sequence[Gaussian]) -> tuple[Array, Array, tuple[str, ...] | None]:
+    """Means and precisions over all the states; an estimate has no precision on those it lacks."""
+    named = [one.states for one in estimates if one.states]
+    states = tuple(dict.fromkeys(name for names in named for name in names))
+    size, means, precisions = len(states) or len(estimates[0].mean), [], []
+    for number, one in enumerate(estimates):
+        if one.cov.ndim != 2 or one.mean.ndim != 1 or not (one.states or len(one.mean) == size):
+            raise ValueError(
+                f"Estimate {number} has a mean of shape {one.mean.shape}; give one track's, of "
+                f"{size} states, or name them with Gaussian(mean, cov, states)."
+            )
+        place = np.array([states.index(name) for name in one.states] if one.states else range(size))
+        W = _inverse(one.cov)
+        _invertible(
+            W, f"The covariance of estimate {number} is singular; leave out its exact states."
+        )
+        means.append(jnp.zeros(size, W.dtype).at[place].set(one.mean))
+        precisions.append(jnp.zeros((size, size), W.dtype).at[np.ix_(place, place)].set(W))
+    return jnp.stack(means), jnp.stack(precisions), states or None
+
+
+def covariance_intersection(
+    estimates: Sequence[Gaussian], *, weights: Any = None, criterion: str = "determinant"
+) -> Gaussian:
+    """Fuse tracks of one target, at one time, whose errors are correlated in an unknown way.
+
+    The result's precision is a weighted mean of theirs, so its covariance is never too small if
+    theirs are not. `weights` sum to 1; by default they give that covariance the least
+    "determinant", or "trace". States are matched by name where they have names.
+    """
+    estimates = list(estimates)
+    if not estimates or not all(isinstance(one, Gaussian) for one in estimates):
+        raise TypeError("covariance_intersection takes a list of at least one Gaussian.")
+    if criterion not in _CRITERIA:
+        raise ValueError(f"criterion is {criterion!r}; choose 'determinant' or 'trace'.")
+    means, precisions, states = _aligned(estimates)
+    if weights is None:
+        weights = _best_weights(precisions, criterion)
+    elif (weights := numbers(weights, "weights")).shape != (len(estimates),):
+        raise ValueError(f"weights has shape {weights.shape}; give one for each estimate.")
+    STOCHASTIC.check(weights, "weights")
+    mean, cov = _pooled(means, weights[:, None, None] * precisions)
+    _invertible(cov, "Some state is only in estimates of zero weight; give them weight.")
+    return Gaussian(mean, cov, states)

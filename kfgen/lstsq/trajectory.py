@@ -1,0 +1,197 @@
+"""Iterated differential correction (Brookner 1998, chapter 17)."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfgen.blocks import Block
+from kfgen.dynamics.catalogue import Polynomial
+from kfgen.engine import is_traced
+from kfgen.filters.driver import check_fit, series, with_masks
+from kfgen.filters.kalman import ExtendedKalmanFilter
+from kfgen.filters.stepping import Row, cast, succeeded
+from kfgen.gaussian import Gaussian
+from kfgen.linalg import eliminate, safe_sqrt
+from kfgen.lstsq.batch import back_substitute
+from kfgen.lstsq.triangles import reduced
+from kfgen.model import Model
+from kfgen.sensors.declaration import Sensor
+from kfgen.sensors.observation import folded
+from kfgen.tracks import Tracks
+
+_HALVINGS = 30
+
+
+class Trajectory(NamedTuple):
+    """The fitted path's `mean`, (steps, states), and `cov`, (steps, states, states).
+
+    `cost` is the sum of squared residuals in sigmas, with the prior's; `iterations` were needed.
+    """
+
+    mean: Array
+    cov: Array
+    cost: float
+    iterations: int
+
+
+class _Pass(NamedTuple):
+    """The path from one first state, and the Gauss-Newton `change` to that state."""
+
+    mean: Array
+    cov: Array
+    cost: Array
+    change: Array
+    sigmas_moved: Array
+    dependent: Array
+    skipped: Array
+
+
+def _whitened(cov: Array, rows: Array, wanted: Array, used: Array) -> tuple[Array, Array]:
+    """Rows with noise of variance 1, and how many that were wanted cannot be made so."""
+    _, weights, reduced = eliminate(cov, rows, used)
+    return safe_sqrt(weights)[:, None] * reduced, (wanted & ~(weights > 0)).sum()
+
+
+@jax.jit
+def _linearized(model: Model, block: Block, prior: Gaussian | None, first: Array) -> _Pass:
+    size = len(first)
+
+    def step(carry: tuple[Array, Array], row: Row) -> tuple[Any, Any]:
+        x, F, _ = model.transition(carry[0], row.interval)
+        sensitivity, parts = F @ carry[1], []
+        for name, report in with_masks(row).reports.items():
+            report = folded(model.sensors[name], model.states, x, report)
+            seen = model.observe(name, x, report)
+            rows = jnp.column_stack([seen.H @ sensitivity, seen.residual])
+            parts.append(_whitened(seen.R, rows, report.present, seen.used))
+        return (x, sensitivity), (x, sensitivity, parts)
+
+    identity = jnp.eye(size, dtype=first.dtype)
+    rows = jax.tree.map(lambda x: x[0], series(cast(block, first.dtype)))
+    path, sensitivity, parts = jax.lax.scan(step, (first, identity), rows)[1]
+    if prior is not None:
+        pick = identity[
+            np.array([model.states.index(name) for name in prior.states or model.states])
+        ]
+        every, rows = jnp.ones(len(pick), bool), jnp.column_stack([pick, prior.mean - pick @ first])
+        parts.append(_whitened(model.covariance_scale * prior.cov, rows, every, every))
+    stacked = [part.reshape(-1, size + 1) for part, _ in parts]
+    stacked = jnp.concatenate([*stacked, jnp.zeros((size, size + 1), first.dtype)])
+    triangle = reduced(stacked, size, "qr")
+    change, root, dependent = back_substitute(triangle)
+    roots = sensitivity @ root[None]
+    return _Pass(
+        path,
+        roots @ roots.mT,
+        (stacked[:, -1] ** 2).sum(),
+        change[:, 0],
+        jnp.linalg.norm(triangle[:, -1]),
+        dependent,
+        sum(count.sum() for _, count in parts),
+    )
+
+
+def _check(model: Model, latest: _Pass) -> None:
+    if not np.isfinite(latest.cost):
+        raise ValueError("The path cannot be integrated or measured from there; give a guess=.")
+    if latest.dependent.any():
+        raise ValueError(
+            f"The reports do not fix {model.states[np.argmax(latest.dependent)]!r} "
+            "along this path. Add reports, give a prior for that state, or try another guess=."
+        )
+
+
+def _shared(model: Model, prior: Gaussian | None) -> Gaussian | None:
+    """A named prior without the states that the model lacks."""
+    if prior is None:
+        return None
+    mean, cov = prior.mean.reshape(-1), prior.cov.reshape(prior.cov.shape[-2:])
+    names = prior.states or model.states
+    kept = np.isin(names, model.states)
+    return Gaussian(mean[kept], cov[np.ix_(kept, kept)], np.array(names)[kept].tolist())
+
+
+def differential_correction(
+    model: Model,
+    track: Tracks,
+    prior: Gaussian | None = None,
+    *,
+    guess: Any = None,
+    iterations: int = 50,
+    tolerance: float = 1e-6,
+) -> Trajectory:
+    """The path of the dynamics, without their process noise, that best fits one track's reports.
+
+    Gauss-Newton corrects the state at the first time stamp, where any `prior` holds. It starts from
+    `guess`, (states,), or else from the smoother's estimate, and halves a step that makes the fit
+    worse. It ends when a step is under `tolerance` sigmas, and raises an error after `iterations`.
+    """
+    ekf = ExtendedKalmanFilter(model)
+    check_fit(ekf, track, prior)
+    if len(track) != 1 or is_traced((model, track, prior, guess)):
+        raise ValueError(
+            "differential_correction fits one track, outside jit and grad; use a loop."
+        )
+    if guess is None:
+        smoothed = ekf.smooth(track, prior)
+        if not np.all(succeeded(smoothed.status)):
+            raise ValueError("No starting point could be found from the reports; give a guess=.")
+        guess = smoothed.mean.reshape(-1, len(model.states))[0]
+    steps, prior = int(np.max(track.lengths)), _shared(model, prior)
+
+    def attempt(first: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return jax.device_get(_linearized(model, track.blocks[0], prior, first))
+
+    first = np.asarray(model.checked_state(guess))
+    latest = attempt(first)
+    for done in range(1, iterations + 1):
+        _check(model, latest)
+        settled, change = latest.sigmas_moved < tolerance, latest.change
+        for _ in range(_HALVINGS):
+            trial = attempt(first + change)
+            # Near the least cost, a step's gain is lost in the rounding of the cost.
+            if trial.cost <= latest.cost or latest.sigmas_moved < 1e-2:
+                break
+            change = change / 2
+        first, latest = first + change, trial
+        if settled:
+            if latest.skipped:
+                raise ValueError(
+                    f"{latest.skipped} channels or states of the prior have no variance, or no "
+                    "derivative on this path. Give them a positive sigma, or make those "
+                    "channels NaN."
+                )
+            path = (jnp.asarray(x[:steps]) for x in (latest.mean, latest.cov))
+            return Trajectory(*path, float(latest.cost), done)  # type: ignore[call-arg]
+    raise ValueError(
+        f"The fit still moved {latest.sigmas_moved:.3g} sigmas after {iterations} iterations. "
+        "Give a better guess=, or raise iterations= or tolerance=."
+    )
+
+
+def position_fix(
+    sensors: Mapping[str, Sensor],
+    reports: Mapping[str, Any],
+    axes: str = "xyz",
+    *,
+    guess: Any = None,
+    inputs: Mapping[str, Any] | None = None,
+) -> Gaussian:
+    """The position on `axes` that best fits `reports` made at one time: {sensor: (channels,)}.
+
+    Residuals stay in each sensor's coordinates. Where there are two solutions, as from ranges
+    alone, `guess` chooses. `inputs` are the known inputs at that time.
+    """
+
+    def one_row(values: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: np.asarray(value)[None] for name, value in values.items()}
+
+    model = Model(Polynomial(axes, 0), sensors)
+    track = Tracks([0.0], one_row(reports), inputs=one_row(inputs or {}))
+    path = differential_correction(model, track, guess=guess)
+    return Gaussian(path.mean[0], path.cov[0], model.states)
