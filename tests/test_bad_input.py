@@ -18,7 +18,7 @@ FREE_GHK = kf.GHKFilter.optimum(kf.Model(kf.ConstantAcceleration("xy"), GPS), kf
 
 
 def backward_in_live():
-    live = KALMAN.live()
+    live = KALMAN.live(kf.Gaussian(np.zeros(4), np.eye(4)))
     live.update(5.0, "gps", [0, 0])
     live.update(4.0, "gps", [0, 0])
 
@@ -73,7 +73,7 @@ MISTAKES = {
         PLANE, np.kron(np.eye(2), [[1.5], [1.5]])
     ).run(TRACK),
     r"gain has shape \(2,\); give \(4, 2\)": lambda: kf.FixedGainFilter(PLANE, [0.5, 0.1]),
-    r"backward, from 5.0 to 4.0": backward_in_live,
+    r"backward too far.*too old": backward_in_live,
     r"no steady state": lambda: kf.steady_state(
         kf.Model(PLANE.dynamics, {"s": kf.Position("x", sigma=1)}), 1.0
     ),
