@@ -56,7 +56,7 @@ def split_for(runs: int, steps: int, chunk: int | None, devices: Sequence[Any] |
 
 @partial(jax.jit, static_argnames=("method", "split"))
 def chunk_sums(job: Job, first: Any, method: Method, split: Split) -> dict[str, Any]:
-    """The sums by group over the `split.runs` runs from `first`, which is a multiple of `GROUPS`."""
+    """The sums by group over the `split.runs` runs from `first`, a multiple of `GROUPS`."""
 
     def on_device(job: Job, first: Any) -> Any:
         count = GROUPS * split.size
@@ -82,7 +82,7 @@ def fetched(job: Job, first: int, method: Method, split: Split) -> dict[str, Any
 
 
 def _first_tally(job: Job, method: Method, split: Split) -> Tally:
-    """If the errors' means dwarf their spread, the first chunk is summed again about those means."""
+    """If the errors' means dwarf their spread, the first chunk is summed again about them."""
     sums = fetched(job, 0, method, split)
     count, moved = np.maximum(sums["counted"].sum(0), 1)[:, None], {}
     for name in sums.keys() & Centre._fields:

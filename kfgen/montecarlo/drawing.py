@@ -12,7 +12,7 @@ from kfgen.engine import random
 from kfgen.filters.driver import series
 from kfgen.filters.stepping import Row
 from kfgen.formulas import named_state
-from kfgen.linalg import square_root
+from kfgen.linalg import diagonal, square_root
 from kfgen.montecarlo.legs import fly
 from kfgen.montecarlo.scenario import Scenario
 from kfgen.sensors.observation import Report
@@ -98,6 +98,8 @@ def _report(
     else:
         noise = _noise(key, number, stream + _NOISE, model.noise(name, x, blank))
 
+    if sensor.by_precision:  # a channel with none tells nothing
+        present &= diagonal(sensor.noise_matrix(*point, x.dtype)) != 0
     seen, wild = random.uniform(key, number, stream + _CHANCE, 2, x.dtype)
     if "outliers" in flaws:
         noise *= jnp.where(wild <= flaws["outliers"], flaws["outlier_scale"], 1)

@@ -9,6 +9,7 @@ from kfgen.montecarlo.chunks import GROUPS, Tally
 from kfgen.montecarlo.reductions import REDUCTIONS, Sums
 
 _CONSISTENT = 1.1  # a variance within this factor of the claim is a sigma within 5%
+_STEADY, _FEW_STEPS = 1.5, 0.1  # the same for single steps, and the share that may miss it
 
 
 class Bracket(NamedTuple):
@@ -136,7 +137,7 @@ class Statistics:
         )
 
     def chi_square(self, name: str, level: float = 0.95) -> Bracket:
-        """What "nees" or "nis" would be at each step if the filter were right, and within what bounds."""
+        """What "nees" or "nis" would be at each step if the filter were right, with its bounds."""
         from scipy.special import chdtri
 
         (freedom, count), tail = self._freedom(name), _tail(level)
@@ -150,13 +151,18 @@ class Statistics:
         return float(freedom / count) if count else np.nan
 
     def consistency(self, name: str) -> str:
-        """ "consistent", "overconfident", "pessimistic" or "unknown", by "nees" or "nis"."""
+        """In a few words, whether "nees" or "nis" is as it should be."""
         (_, low, high), expected = self.overall(name), self.expected(name)
         if np.isnan(high - low):
             return "unknown"
         if low > expected * _CONSISTENT:
             return "overconfident"
-        return "pessimistic" if high < expected / _CONSISTENT else "consistent"
+        if high < expected / _CONSISTENT:
+            return "pessimistic"
+        value, (_, least, most) = getattr(self, name), self.chi_square(name, 0.99)
+        astray = ((value > most * _STEADY) | (value < least / _STEADY))[self._scored]
+        uneven = astray.sum() > _FEW_STEPS * np.isfinite(value[self._scored]).sum()
+        return "consistent only on average" if uneven else "consistent"
 
     def columns(self, overall: bool, level: float) -> Iterator[tuple[str, Bracket]]:
         """Every statistic, with one entry for each state or percent, as in "bias.x"."""

@@ -45,7 +45,7 @@ class Job(NamedTuple):
 
 
 class _Opening(NamedTuple):
-    """Each channel's first value, the row of the first report, and the next step that is not zero."""
+    """Each channel's first value, the first report's row, and the next step that is not zero."""
 
     reports: dict[str, Report]
     number: Array
@@ -78,7 +78,7 @@ def _earliest(kept: Report, new: Report) -> Report:
 
 
 def _openings(job: Job, filter: Filter, runs: Array, backend: str) -> Any:
-    """What `filter.run` would start each run from. If that takes reports, it looks ahead for them."""
+    """What `filter.run` would start each run from. If that takes reports, it looks ahead."""
     scenario, planned, model = job.scenario, plan(job.scenario), filter.model
     intervals = planned.blank.interval
     interval = jax.tree.map(lambda x: x[jnp.argmax(intervals.dt > 0)], intervals)

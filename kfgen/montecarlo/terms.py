@@ -17,7 +17,7 @@ from kfgen.states import scored_states, select
 
 
 class Centre(NamedTuple):
-    """Near the mean filtered and predicted errors. Moments are summed about it, so as not to cancel."""
+    """Near the mean filtered and predicted errors. Moments summed about it do not cancel."""
 
     error: Any
     ahead: Any

@@ -1,4 +1,4 @@
-"""A study as one self-contained web page. Whatever a user named goes in as text, never as markup."""
+"""A study as one self-contained web page. A user's names go in as text, never as markup."""
 
 import base64
 import io
@@ -30,9 +30,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c2024; background: white;
 h1 { margin-bottom: 0 } h2 { margin-top: 2.5rem; border-bottom: 1px solid #d8dce0 }
 .note { color: #59616a; font-size: .9rem }
 .verdict { background: #eef5fa; border-left: 4px solid #0072b2; padding: .8rem 1rem .8rem 2rem }
-
 .scroll { overflow-x: auto; margin: 1rem 0 } img { width: 100% }
-table { border-collapse: collapse; width: 100%; font-size: .9rem; font-variant-numeric: tabular-nums }
+table { border-collapse: collapse; width: 100%; font-size: .9rem }
 th, td { padding: .3rem .6rem; text-align: right; border-bottom: 1px solid #e6e9ec }
 td { white-space: nowrap } th { vertical-align: bottom } tr > :first-child { text-align: left }
 .facts td { text-align: left; white-space: normal; vertical-align: top }
