@@ -34,18 +34,20 @@ def airport_radar(power: float, gain_db: float) -> Any:
 
 
 def inbound_flight(radar: Any) -> kf.Scenario:
-    """A gently weaving aircraft that passes 10 km from the radar at the end."""
-    truth = kf.Model(kf.Singer("xy", sigma=0.5, tau=20.0), {"radar": radar})
-    start = kf.Gaussian(
-        [10e3, 0, 0, SPEED * SCAN_PERIOD * SCANS + 10e3, -SPEED, 0],
-        np.diag([300, 5, 0.5, 300, 5, 0.5]) ** 2,
+    """An aircraft that weaves at 0.02 g, with its own period in each run, from 130 km to 12 km."""
+    start = kf.Gaussian([5e3, 0, 130e3, -SPEED], np.diag([300, 2, 300, 0.5]) ** 2)
+    return kf.Scenario.scripted(
+        [kf.Weave(SCAN_PERIOD * SCANS, g=0.02, period=60.0)],
+        {"radar": radar},
+        SCAN_PERIOD * np.arange(SCANS),
+        start,
+        uniform={"legs.0.period": (40.0, 120.0)},
     )
-    return kf.Scenario(truth, SCAN_PERIOD * np.arange(SCANS), start)
 
 
 def candidates(radar: Any, scenario: kf.Scenario) -> dict[str, kf.Filter]:
     def ekf(sensor: kf.Sensor) -> kf.Filter:
-        dynamics = kf.ConstantVelocity("xy", q=kf.Free(100.0))
+        dynamics = kf.ConstantVelocity("xy", q=kf.Free(10.0))
         return kf.ExtendedKalmanFilter(kf.Model(dynamics, {"radar": sensor}))
 
     at_60_km = {f"sigma_{name}": kf.Free(sigma) for name, sigma in radar.sigmas(60e3).items()}
@@ -53,7 +55,6 @@ def candidates(radar: Any, scenario: kf.Scenario) -> dict[str, kf.Filter]:
         "physics, untuned": ekf(radar),
         "fixed noise, tuned": kf.tune(ekf(kf.Spherical(**at_60_km)), scenario).filter,
         "physics, tuned": kf.tune(ekf(radar), scenario).filter,
-        "true model": kf.ExtendedKalmanFilter(scenario.model),
     }
 
 
@@ -83,7 +84,7 @@ def plot(columns: dict[str, Any], errors: dict[str, Any], path: Path) -> None:
     lower.semilogy(ranges, columns["one report"], ":", color="black", label="one report")
     for name, error in errors.items():
         lower.semilogy(ranges, error, label=name)
-    upper.set(ylabel="Probability of detection")
+    upper.set(ylabel="Share detected")
     lower.set(xlabel="Range, km", ylabel="RMS position error, m")
     for axes in (upper, lower):
         axes.legend()
@@ -109,7 +110,7 @@ def main(power: float, gain_db: float, runs: int, path: Path | None) -> None:
 
     columns = against_range(radar, scenario, runs)
     errors = {name: study[name].position_rmse for name in filters}
-    rows = np.column_stack([*columns.values(), *errors.values()])[14::15]
+    rows = np.column_stack([*columns.values(), *errors.values()])[9::20]
     print(f"\nRMS position error, m, against range\n{table([*columns, *errors], rows, digits=3)}")
     if path:
         plot(columns, errors, path)

@@ -8,6 +8,7 @@ from scipy import constants, stats
 
 import kfgen as kf
 from kfgen.radar import PairRadar, Radar, SeaRadar
+from studies import radar_to_tracker
 
 RUNS = 20_000
 
@@ -159,3 +160,12 @@ def test_radars_are_saved_and_loaded_with_no_code(tmp_path):
 def test_bad_input_is_named(call, complaint):
     with pytest.raises(ValueError, match=complaint):
         call()
+
+
+def test_the_study_predicts_what_it_simulates():
+    radar = radar_to_tracker.airport_radar(400e3, 34.0)
+    columns = radar_to_tracker.against_range(radar, radar_to_tracker.inbound_flight(radar), 4096)
+    assert_allclose(columns["Pd, simulated"], columns["Pd"], atol=0.03)
+    ranges = 1e3 * columns["range, km"]
+    along, across = radar.sigmas(ranges).values()
+    assert_allclose(columns["one report"], np.hypot(along, across * ranges), rtol=0.12)
