@@ -227,6 +227,16 @@ def test_both_thresholds_hold_the_false_alarm_rate_from_the_second_scan_on():
     assert_allclose(np.isin(moving[:, 1], [0, 1, 298, 299]).sum() / (24 * 160 * 7), 1e-2, rtol=0.3)
 
 
+def test_rain_raises_the_threshold_of_its_own_filters_only():
+    rng, mtd = np.random.default_rng(10), detector(false_alarm=1e-3)
+    drift = np.exp(-4j * np.pi * 12.0 / WAVELENGTH * np.arange(8) / np.tile(PRFS, 20)[:, None])
+    samples = ground(rng) + 30 * noise(rng, 40, 1, 300) * drift[..., None]
+    samples[4, :, 100] += 8 * np.exp(0.5j * np.pi * np.arange(8))  # 11 dB under the rain
+    cells = mtd.scan(samples, AZIMUTHS).cells
+    assert [4, 100, 2] in cells.tolist()
+    assert len(cells) < 2 * 1e-3 * 12_000 * 7
+
+
 @pytest.mark.parametrize("rate, amplitude", [(-137.0, 6), (50.0, 20), (0.0, 5000)])
 def test_a_target_is_found_under_clutter_at_a_blind_speed_and_broadside(rate, amplitude):
     rng, mtd = np.random.default_rng(7), detector(false_alarm=1e-8)
@@ -239,7 +249,7 @@ def test_a_target_is_found_under_clutter_at_a_blind_speed_and_broadside(rate, am
     found = mtd.scan(samples, AZIMUTHS)
     assert set(found.range) == {15e3} and set(found.azimuth) <= set(AZIMUTHS[20:22])
     if rate == 50:  # the first PRF's blind speed
-        assert found.cells[found.power < 1e4][:, 0].max() == 21
+        assert set(found.cells[found.cells[:, 2] > 0, 0]) == {21}
     else:
         peaks = [np.argmax(found.power * (found.cells[:, 0] == i)) for i in (20, 21)]
         assert_allclose(mtd.unfold(found.range_rate[peaks], 145.0), rate, atol=3.5)

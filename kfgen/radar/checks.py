@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfgen.params import REAL, Domain, Parameterized, numbers
+from kfgen.params import POSITIVE, REAL, Domain, Parameterized, numbers
 
 AT_LEAST_ONE = Domain("1 or more, and finite", low=1.0, closed=(True, False))
 PROBABILITY = Domain("between 0 and 1, and neither of them", low=0.0, high=1.0)
@@ -17,6 +17,14 @@ def checked(value: Any, name: str, domain: Domain = REAL) -> Array:
     array = numbers(value, name)
     domain.check(array, name)
     return jnp.asarray(array)
+
+
+def number(value: Any, name: str, domain: Domain = POSITIVE) -> float:
+    array = numbers(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} has shape {array.shape}; give one number.")
+    domain.check(array, name)
+    return float(array)
 
 
 def checked_whole(value: Any, name: str, least: int = 1) -> int:

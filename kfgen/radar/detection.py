@@ -114,9 +114,9 @@ def _least_error(target: str, n: Array, snr: Array, prior: Array) -> tuple[Array
     return through_while_loops(lambda: errors(_root(slope, low, high)))
 
 
-_thresholds, _probabilities, _required_snrs = map(
-    _elementwise, (_threshold, _probability, _required_snr)
-)
+_thresholds = _elementwise(_threshold)
+_probabilities = _elementwise(_probability)
+_required_snrs = _elementwise(_required_snr)
 _least_errors = _elementwise(_least_error, "(),()")
 
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kfgen.params import POSITIVE, REAL, Domain, numbers
-from kfgen.radar.checks import AT_LEAST_ONE, FALSE_ALARM, checked_whole
+from kfgen.params import POSITIVE, REAL, numbers
+from kfgen.radar.checks import AT_LEAST_ONE, FALSE_ALARM, checked_whole, number
 
 Values = np.ndarray[Any, Any]
 
@@ -23,14 +23,6 @@ class Crossings(NamedTuple):
     azimuth: Values
     range_rate: Values
     power: Values
-
-
-def _number(value: Any, name: str, domain: Domain = POSITIVE) -> float:
-    array = numbers(value, name)
-    if array.ndim:
-        raise ValueError(f"{name} has shape {array.shape}; give one number.")
-    domain.check(array, name)
-    return float(array)
 
 
 def _filter_bank(pulses: int) -> Values:
@@ -82,12 +74,12 @@ class MovingTargetDetector:
         POSITIVE.check(rates, "prfs")
         if rates.ndim != 1 or not rates.size:
             raise ValueError(f"prfs has shape {rates.shape}; give one or a few, in Hz.")
-        self.blind_speeds: Values = _number(wavelength, "wavelength") * rates / 2
+        self.blind_speeds: Values = number(wavelength, "wavelength") * rates / 2
         self.filters = _filter_bank(checked_whole(pulses, "pulses", 3))
         self.clutter_map: Values | None = None
-        self._range_cell = _number(range_cell, "range_cell")
-        self._false_alarm = _number(false_alarm, "false_alarm", FALSE_ALARM)
-        self._memory = _number(memory, "memory", AT_LEAST_ONE)
+        self._range_cell = number(range_cell, "range_cell")
+        self._false_alarm = number(false_alarm, "false_alarm", FALSE_ALARM)
+        self._memory = number(memory, "memory", AT_LEAST_ONE)
         guard = checked_whole(guard, "guard", 0)
         reach = guard + checked_whole(reference, "reference")
         self._window = (np.abs(np.arange(-reach, reach + 1)) > guard).astype(float)
@@ -123,7 +115,7 @@ class MovingTargetDetector:
             raise ValueError(
                 f"rates has shape {rates.shape}; give one for each of {len(blind)} PRFs."
             )
-        limit = _number(max_speed, "max_speed")
+        limit = number(max_speed, "max_speed")
         folds = np.arange(1, 2 * limit // blind[0] + 1)[:, None] * blind[0]
         alike = (np.abs(_folded(folds, blind)) < blind / len(self.filters) / 2).all(1)
         if alike.any():

@@ -96,19 +96,16 @@ class PairEcho(Parameterized):
         """The Cramér-Rao bound, (2, 2), on the directions when the SNRs are known.
 
         It is conditional if given the `observed_snr`, averaged over the subpulses. It is infinite
-        where the directions meet or a target vanishes.
+        where the directions meet, and for a target that vanishes.
         """
         observed = self.mean_snr if observed_snr is None else observed_snr
         weight = 2 / (self.spread * checked(observed, "observed_snr", POSITIVE))
         (one, two), (first, second) = self.received, self.directions
         u, v = first + two * (first - second), second - one * (first - second)
         across = -1 - weight * u * v
-        shape = [
-            [two / one * (1 + weight * v**2), across],
-            [across, one / two * (1 + weight * u**2)],
-        ]
-        scale = self.spread**2 / (4 * self.subpulses * one * two * (first - second) ** 2)
-        return scale * jnp.array(shape)
+        shape = jnp.array([[1 + weight * v**2, across], [across, 1 + weight * u**2]])
+        reach = self.spread / (self.received * (first - second))
+        return shape * jnp.outer(reach, reach) / (4 * self.subpulses)
 
     def _signals(self, normals: Array) -> tuple[Phasor, Phasor]:
         """The sum and difference, each (..., subpulses), from (4, ..., subpulses) normals."""

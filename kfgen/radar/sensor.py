@@ -15,6 +15,7 @@ from kfgen.radar.checks import AT_LEAST_ONE, FALSE_ALARM, check_shapes, checked
 from kfgen.radar.detection import Detector
 from kfgen.sensors.catalogue import Spherical
 from kfgen.sensors.declaration import Sensor
+from kfgen.sensors.mount import Mount
 
 _DOMAINS = {
     "power": POSITIVE, "gain_db": REAL, "wavelength": POSITIVE, "pulse_length": POSITIVE,
@@ -29,13 +30,14 @@ _DOMAINS = {
 
 def offset(s: Any, p: Any) -> tuple[Any, Any, Any]:
     """The target from the site. An axis that the dynamics or the site lack counts as zero."""
-    place, site = {axis: s[axis] for axis in "xyz" if axis in s}, [*p.site, 0.0]
-    x, y, z = (place.get(axis, 0.0) - site[i] for i, axis in enumerate("xyz"))
+    place = {axis: s[axis] for axis in "xyz" if axis in s}
+    x, y, z = Mount().sight([place.get(axis, 0.0) for axis in "xyz"], p)[0]
     return x, y, z
 
 
 def distance(s: Any, p: Any) -> Array:
-    return safe_sqrt(sum(part**2 for part in offset(s, p)))
+    x, y, z = offset(s, p)
+    return safe_sqrt(x * x + y * y + z * z)
 
 
 def _range_rate(s: Any, p: Any) -> Array:

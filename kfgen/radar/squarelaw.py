@@ -70,7 +70,7 @@ def miss(snr: Array, n: Array, fluctuation: Any, level: Array, false_alarm: Arra
 
     # Term k: the chance that the level needs a shape of just n + k + 1 to be crossed (`weight`, up
     # to a factor), times the chance that the echo adds at most k (`at_most`).
-    def add_term(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_term(carry: Any) -> Any:
         k, weight, log_exactly, at_most, missed, total = carry
         at_most += jnp.exp(log_exactly)
         return (
@@ -83,7 +83,8 @@ def miss(snr: Array, n: Array, fluctuation: Any, level: Array, false_alarm: Arra
         )
 
     def matters(carry: tuple[Array, ...]) -> Array:
-        return carry[1] > carry[-1] * precision.eps**2
+        _, weight, *_, missed, total = carry
+        return weight > precision.eps * (missed + precision.eps * total)
 
     zero = jnp.zeros_like(snr)
     *_, missed, total = jax.lax.while_loop(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ class _SignalLevel(Sensor):
                 f"{kind} needs a Radar of echoes with coherent=True and the target "
                 f"{' or '.join(map(repr, targets))}."
             )
-        for field in fields(Sensor):
+        for field in fields(cast(Any, Sensor)):
             setattr(self, field.name, getattr(radar, field.name))
         self.detection = None
         self.radar_params = tuple(radar.params)
