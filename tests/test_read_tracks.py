@@ -42,11 +42,6 @@ def assert_clean(tracks):
     assert values(tracks).tolist() == [[1234.5, -2.25], [1240, -3], [3, 4.5], [5.5, 6], [0.125, 7]]
 
 
-def read_times(*cells, header="time", **options):
-    rows = [f'"{cell}",{number},0' for number, cell in enumerate(cells)]
-    return read("\n".join([f"{header},x,y", *rows]), **options)
-
-
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 SAVED = {
     "plain": CLEAN,
@@ -70,6 +65,7 @@ SAVED = {
     "reversed": "\n".join([LINES[0], *LINES[:0:-1]]),
     "true minus": CLEAN.replace("-", "−"),
     "aliases": CLEAN.replace(LINES[0], "Track ID,t [s],East_m,northing"),
+    "wrapped header": CLEAN.replace("time", '"time\n(s)"'),
     "compressed": gzip.compress(CLEAN.encode()),
 }
 
@@ -153,73 +149,6 @@ def test_columns_and_units_can_be_given():
 
 
 @pytest.mark.parametrize(
-    "cells",
-    [
-        ("2024-03-24T23:59:59Z", "2024-03-25T00:00:00.5Z"),
-        ("2024-03-25T01:59:59+02:00", "2024-03-24 19:00:00.5-05:00"),
-        ("24.03.2024 23:59:59", "25.03.2024 00:00:00,5"),
-        ("3/24/24 11:59:59 PM", "3/25/24 12:00:00.5 AM"),
-        ("2024/3/24 23:59:59", "2024/3/25 0:00:00.5"),
-        ("24-Mar-2024 23:59:59", "March 25, 2024 00:00:00.5"),
-        ("20240324235959", "20240325000000.5"),
-        (1711324799, 1711324800.5),
-        (1711324799000, 1711324800500),
-        (1711324799000000, 1711324800500000),
-        (1711324799000000000, 1711324800500000000),
-    ],
-)
-def test_spellings_of_a_date(cells):
-    tracks = read_times(*cells)
-    assert tracks.times.tolist() == [0, 1.5]
-    assert tracks.epoch == np.datetime64("2024-03-24T23:59:59")
-
-
-def test_unix_nanoseconds_keep_every_digit():
-    assert read_times(1711324799000000001, 1711324799000000004).times.tolist() == [0, 3e-9]
-
-
-def test_a_spreadsheet_date_is_days_since_1899():
-    tracks = read_times(45375.5, 45375.5 + 2 / 86400, units={"time": "days"})
-    assert (tracks.times.tolist(), tracks.epoch) == ([0, 2], np.datetime64("2024-03-24T12:00"))
-
-
-def test_the_order_of_day_and_month_can_be_given():
-    cells = "01/02/2024 10:00", "02/02/2024 10:00"
-    assert read_times(*cells, dates="day-first").times[1] == 86400
-    assert read_times(*cells, dates="month-first").times[1] == 31 * 86400
-
-
-@pytest.mark.parametrize(
-    ("cells", "order"),
-    [
-        (("23:59:58", "23:59:59.5", "00:00:01"), [0, 1, 2]),
-        (("00:00:01", "23:59:58", "23:59:59.5"), [1, 2, 0]),
-        (("11:59:58 PM", "11:59:59.5 PM", "12:00:01 AM"), [0, 1, 2]),
-        ((86398, 86399.5, 1), [0, 1, 2]),
-    ],
-)
-def test_a_time_of_day_crosses_midnight(cells, order):
-    tracks = read_times(*cells)
-    assert tracks.times.tolist() == [86398, 86399.5, 86401]
-    assert values(tracks)[:, 0].tolist() == order
-
-
-def test_times_of_day_over_several_days_follow_the_file():
-    tracks = read_times("08:00", "16:00", "23:00", "07:00", "15:00")
-    assert (tracks.times / 3600).tolist() == [8, 16, 23, 31, 39]
-
-
-def test_a_date_column_joins_a_time_of_day():
-    tracks = read("Date,Time,x,y\n24/03/2024,10:00:00,0,0\n26/03/2024,09:00:00,1,1")
-    assert (tracks.times.tolist(), tracks.epoch) == ([0, 47 * 3600], np.datetime64("2024-03-24T10"))
-
-
-def test_two_time_columns_that_agree_are_no_puzzle():
-    tracks = read("time,timestamp,x,y\n10:00:00,1711324799,0,0\n10:00:02,1711324801,1,1")
-    assert np.diff(tracks.times).tolist() == [2]
-
-
-@pytest.mark.parametrize(
     ("content", "model", "message"),
     [
         ("t,range,azimuth,rdot\n0,1,2,3", POLAR, "angle with no unit.*'azimuth': 'deg'"),
@@ -227,6 +156,9 @@ def test_two_time_columns_that_agree_are_no_puzzle():
         ("time,gps time,x,y\n0,5,1,2\n1,7,1,2", PLANE, "two time columns.*'time': 'gps time'"),
         ('t,x,y\n0,"1,234",2', PLANE, "line 2.*'1,234'.*decimal=','"),
         ("t,x,y\n45375.5,1,2\n45375.5001,1,2", PLANE, "spreadsheet's date.*'time': 'days'"),
+        ("t,x,y\n59:59.5,1,2\n00:00.5,1,2", PLANE, "lost its hour"),
+        ("t,x,y\nJan 5 10:00:00,1,2", PLANE, "cannot be read as a time"),
+        ("t (ticks),x,y\n0,1,2", PLANE, "'ticks'.*no known time unit"),
         ("t,x,y,alt,height\n0,1,2,3,4", SPACE, "'alt' and 'height' could each be the z"),
         ("t,x,x,y\n0,1,2,3", PLANE, "'x': '#2'"),
         ("t,callsign,icao24,x,y\n0,a,b,1,2", PLANE, "could each be the id"),
@@ -240,8 +172,12 @@ def test_two_time_columns_that_agree_are_no_puzzle():
         ("t,x,y\n0,1,2\n1,2,5,3", PLANE, "line 3 has more cells"),
         ("t,x,y\n" + "0,1,2\n" * 300 + "1,2,5,3,4,5", PLANE, "line 302 has more cells"),
         ('t,x,y\n0,1,"2\n1,2,3', PLANE, "quotation mark"),
-        ("t,x,y\n2024-03-24T10:00,1,2\n2024,1,2", PLANE, "line 3.*not a time like"),
-        ("t,x,y\n2024-03-24T10:00,1,2\n2024-02-30T10:00,1,2", PLANE, "line 3.*not a time like"),
+        ("t,x,y\n2024-03-24T10:00,1,2\n2024,1,2", PLANE, "line 3.*cannot be read as a time"),
+        (
+            "t,x,y\n2024-03-24T10:00,1,2\n2024-02-30T10:00,1,2",
+            PLANE,
+            "line 3.*cannot be read as a time",
+        ),
         ("t,lat,lon\n0,-122.3,47.6", PLANE, "line 2.*no latitude"),
         ("t,lat,lon\n0,0,0\n1,0,1\n2,0,2\n3,0,170", PLANE, "line 5.*beyond the reach"),
         ("t,x,y,sigma_x\n0,1,2,-1", PLANE, "negative sigma"),
@@ -361,6 +297,15 @@ def test_truth_sigmas_and_known_inputs():
     assert tracks.inputs["ship"].tolist() == [[5, 6], [7, 8]]
 
 
+def test_the_pose_of_a_platform():
+    radar = kf.Spherical(sigma_range=1.0, sigma_azimuth=0.01, platform="ship")
+    headers = "t,r,az,ship_x_km,ship_y,ship_z,ship_heading,ship_pitch,ship_roll"
+    model = kf.Model(PLANE.dynamics, {"radar": radar})
+    tracks = read(f"{headers}\n0,1,2,3,4,5,90,0,0", model, units={"angles": "deg"})
+    assert tracks.inputs["ship_position"].tolist() == [[3000, 4, 5]]
+    assert tracks.inputs["ship_attitude"].tolist() == [[np.pi / 2, 0, 0]]
+
+
 # On the equator, 0.001 degrees is 111.319 m of longitude and 110.574 m of latitude.
 def test_degrees_become_metres_across_the_date_line():
     tracks = read("t,lat,lon\n0,0,179.999\n1,0,180\n2,0.001,-179.999")
@@ -369,8 +314,17 @@ def test_degrees_become_metres_across_the_date_line():
     assert tracks.origin == (0, 180, 0)
 
 
-def test_degrees_minutes_and_seconds():
-    tracks = read("t;lat;lon\n0;0°00'03.6 S;0.001W", origin=(0, 0))
+@pytest.mark.parametrize(
+    "content",
+    [
+        "t;lat;lon\n0;0°00'03.6 S;0.001W",
+        "t,lat,N/S,lon,E/W\n0,0.001,S,0.001,W",
+        "t,Latitude (°N),Longitude (deg W),track\n0,-0.001,0.001,271.5",
+    ],
+)
+def test_spellings_of_a_place(content):
+    tracks = read(content, origin=(0, 0))
+    assert tracks.ids is None
     np.testing.assert_allclose(values(tracks), [[-111.319, -110.574]], atol=1e-3)
 
 

@@ -87,7 +87,8 @@ def test_run_gives_one_row_for_each_with_its_own_cells(log):
     np.testing.assert_allclose(
         out[ok][["latitude", "longitude"]], given[ok][["Lat", "Lon"]], atol=5e-6, rtol=0
     )
-    assert kf.read_tracks("out.csv", MODEL, missing="").ids == ("007", "=1+1")
+    with pytest.warns(UserWarning, match="no time"):
+        assert kf.read_tracks("out.csv", MODEL).ids == ("007", "=1+1")
 
 
 def test_text_stays_text_in_every_format(log):
@@ -144,7 +145,8 @@ def test_an_error_is_one_line_and_writes_nothing(log, args, message):
 def test_tune_against_the_scenario_of_a_model_file(log):
     log.with_name("line.py").write_text(
         "import numpy as np, kfgen as kf\n"
-        "def line(q): return kf.Model(kf.ConstantVelocity('x', q=q), {'s': kf.Position('x', sigma=1.0)})\n"
+        "sensors = {'gauge': kf.Position('x', sigma=1.0)}\n"
+        "def line(q): return kf.Model(kf.ConstantVelocity('x', q=q), sensors)\n"
         "model = line(kf.Free(50.0))\n"
         "scenario = kf.Scenario(line(2.0), np.arange(50.0), kf.Gaussian([0, 0], np.eye(2)))\n"
     )
@@ -168,6 +170,8 @@ def test_run_table_equals_the_filter_on_arrays_also_in_batches(monkeypatch):
         )
         np.testing.assert_allclose(table["sigma_vy"] ** 2, expected.cov[..., 3, 3].ravel())
         np.testing.assert_allclose(table["nis"], expected.nis["position"].ravel(), atol=1e-9)
+    smoothed = filter.smooth(kf.Tracks(times, {"position": z})).mean[..., 1]
+    np.testing.assert_allclose(kf.run_table(filter, frame, smooth=True)["vx"], smoothed.ravel())
 
 
 def test_each_row_has_its_status_in_words():

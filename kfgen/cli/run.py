@@ -17,8 +17,11 @@ _FAILURES = ("not started", "diverged", "invalid")
 @click.option(
     "--out", "-o", required=True, metavar="PATH", help="A .csv, .tsv, .parquet or .xlsx to write."
 )
+@click.option("--smooth", is_flag=True, help="Let each estimate draw on its whole track.")
 @own_functions_option
-def command(model: str, file: str, out: str, functions: str | None, reading: Options) -> None:
+def command(
+    model: str, file: str, out: str, smooth: bool, functions: str | None, reading: Options
+) -> None:
     """Run the filter of MODEL over the reports in FILE, and write one estimate for each row.
 
     FILE is CSV, TSV, JSON Lines, Parquet or xlsx, or - for standard input. The estimates have its
@@ -35,7 +38,7 @@ def command(model: str, file: str, out: str, functions: str | None, reading: Opt
     source = open_source(model, functions)
     reports, grouping = read_grouped(file, source.filter.model, reading)
     click.echo("\n".join(reports.summary))
-    table = filtered_table(source.filter, reports, grouping, source.names.get("prior"))
+    table = filtered_table(source.filter, reports, grouping, source.names.get("prior"), smooth)
     counts = table["status"].value_counts()
     tally = ", ".join(f"{count:,} {word}" for word, count in counts.items())
     if table[source.filter.model.states[0]].isna().all():

@@ -33,8 +33,8 @@ def _objective(name: str | None, horizon: int | None) -> Any:
 @click.option(
     "--objective",
     type=click.Choice(["prediction", "squared", "likelihood", "total"]),
-    help="Prediction error with wild errors counted linearly (the default with FILE), plain squared "
-    "prediction error, likelihood, or 3 sigma plus lag (the default on a scenario).",
+    help="Prediction error with wild errors counted linearly (the default with FILE), plain "
+    "squared prediction error, likelihood, or 3 sigma plus lag (the default on a scenario).",
 )
 @click.option(
     "--horizon", type=click.IntRange(1), metavar="N", help="Score predictions N time stamps ahead."

@@ -10,8 +10,7 @@ import pandas as pd
 
 from kfgen.io.table import Table, text_of
 
-_MISSING = ("", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none")
-_MISSING += ("#n/a", "<na>", "\\n")
+_MISSING = ["", *[r"-", r"--", r"–", r"—", r"?", r"na", r"n/a", r"n.a.", r"#n/a", r"<na>", r"nan", r"-nan", r"nat", r"null", r"none", r"\n"]]
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _DEGREES = re.compile(
     r"([NSEW+-]?)\s*([\d.]+)\s*(?:[°º:\s]\s*(?:([\d.]+)\s*(?:['′’:\s]\s*(?:([\d.]+)\s*(?:[\"″”]|'')?)?)?)?)?"
@@ -110,6 +109,15 @@ def _parsed(table: Table, column: int, decimal: str, in_degrees: bool) -> Any:
     return _floats(text.mask(text == ""))
 
 
+def _hemispheres(table: Table, column: int) -> Any:
+    """The rows that the next column marks as south or west."""
+    if column + 1 in table.cells and table.cells[column + 1].dtype.kind not in "fiubmM":
+        letters = text_of(table.cells[column + 1])
+        if letters.isin(["N", "S", ""]).all() or letters.isin(["E", "W", ""]).all():
+            return letters.isin(["S", "W"]).to_numpy(bool)
+    return False
+
+
 def read_numbers(table: Table, column: int, decimal: str, in_degrees: bool = False) -> Any:
     """(rows,), NaN where a cell is empty or marked as missing."""
     cells = table.cells[column]
@@ -126,7 +134,7 @@ def read_numbers(table: Table, column: int, decimal: str, in_degrees: bool = Fal
                 column, infinite, f"is infinite. Correct it, or skip it with {hint}."
             )
         values[infinite] = np.nan
-    return values
+    return np.where(_hemispheres(table, column), -np.abs(values), values) if in_degrees else values
 
 
 def read_labels(table: Table, column: int) -> tuple[Any, list[str]]:

@@ -17,6 +17,7 @@ _MARKS = {  # UTF-32's mark begins with UTF-16's
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WRAPPED_UNIT = re.compile(rb'\n([(\[][^"\n]{1,20}[)\]]")')  # on a second line of a header's cell
 _SEPARATORS = "\t;|, "
 _SAMPLE = 1 << 18  # bytes
 _LONGEST_LINE = 100_000  # characters; the csv module refuses much more
@@ -84,6 +85,8 @@ def _layout(table: Table, lines: list[str], knows: Knows) -> tuple[str, int]:
 
 
 def read_delimited(table: Table, data: bytes, knows: Knows) -> None:
+    head, wrapped = _WRAPPED_UNIT.subn(rb" \1", data[:4096])
+    data = head + data[4096:] if wrapped else data
     lines = [
         line[:_LONGEST_LINE] for line in data[:_SAMPLE].decode(errors="ignore").split("\n")[:TOP]
     ]

@@ -57,7 +57,7 @@ def _read_workbook(table: Table, stream: Any, knows: Knows) -> None:
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
     except (zipfile.BadZipFile, KeyError, OSError):
         raise ValueError(
-            f"{table.name} is an archive or a damaged workbook. Unpack it, or save it as xlsx or CSV."
+            f"{table.name} is an archive or a damaged workbook. Unpack it, or save it anew."
         ) from None
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     found = {}

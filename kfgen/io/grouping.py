@@ -14,7 +14,7 @@ _LONG_GAP = 10  # times the median step
 
 
 class Grouping(NamedTuple):
-    """The `tracks`, and the table's row for each of theirs. `skipped` marks the held fixes left out."""
+    """The `tracks`, and the table's row for each of theirs. `skipped` marks held reports."""
 
     tracks: Tracks
     order: Any
@@ -65,7 +65,7 @@ def _apply_repeats(reports: Reports, rows: Columns, tracks: Any) -> Any:
             table.notes.append(f"{counted(mask.sum(), noun)} {text}.")
     if reports.ids is None and stamps.mean() > 0.2:
         table.warnings.append(
-            f"{table.name} was read as one track, but {stamps.mean():.0%} of its time stamps repeat. "
+            f"{table.name} was read as one track, but {stamps.mean():.0%} of its times repeat. "
             f"If it has several targets, add {table.options.hint('columns', 'HEADER', 'id')}."
         )
     return held & skip

@@ -41,6 +41,8 @@ _LENGTH = _units(
 _ANGLE = _units(
     ("rad", 1.0, "rad rads radian radians"),
     ("degrees", pi / 180, "deg degs degree degrees dd decimaldegrees"),
+    ("degrees", pi / 180, "degn dege degreesn degreese degreesnorth degreeseast"),
+    ("degrees west", -pi / 180, "degw degreesw degreeswest"),
     ("mrad", 1e-3, "mrad milliradians"),
 )
 _PER_SECOND = "s ps pers sec persec persecond s1"
@@ -53,6 +55,7 @@ UNITS = {
         ("min", 60.0, "min mins minutes"),
         ("h", 3600.0, "h hr hrs hours"),
         ("days", 86400.0, "d day days"),
+        ("hhmmss", 1.0, "hhmmss hhmmssss hhmmsssss"),
     ),
     "length": _LENGTH,
     "angle": _ANGLE,

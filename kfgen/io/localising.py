@@ -42,8 +42,8 @@ def _check_no_other_frame(table: Table, model: Model, measured: dict[str, Values
         reads = sensor.structure("measure", model.states).whole.states
         if "latitude" not in measured[name] and reads & {"x", "y"}:
             raise ValueError(
-                f"{table.name} has latitudes and longitudes, but {name!r} reports in a local frame. "
-                f"Say where its x = y = 0 lies, as in {table.options.hint('origin', (42.2, -83.4))}."
+                f"{table.name} has latitudes and longitudes, but {name!r} has a local frame. "
+                f"Give its origin, as in {table.options.hint('origin', (42.2, -83.4))}."
             )
 
 
@@ -86,7 +86,7 @@ def localise(
     tracks: Any,
     times: Any,
 ) -> Places | None:
-    """Give x, y and z to the values that have latitude and longitude. A z among them is a height."""
+    """Put x and y in place of longitude and latitude, and up in place of a height."""
     pairs = [*zip(plan.measurements.values(), measured.values(), strict=True), (plan.truth, truth)]
     geodetic = [values for _, values in pairs if "latitude" in values]
     origin = table.options.origin

@@ -1,5 +1,6 @@
 """Which column holds what a model needs, and in which unit."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -162,19 +163,27 @@ class Matcher:
 
     def column(self, number: int, role: str, keys: Sequence[str], dimension: str | None) -> Column:
         header = self.table.headers[number]
-        group = ["angle", "angles"] if dimension == "angle" and "itude" not in role else []
+        group = (
+            ["angle", "angles"]
+            if dimension == "angle" and not re.search("(lat|long)itude", role)
+            else []
+        )
         entry = self._said("units", [*keys, *readings(header, dimension), *group])
         if entry is not None:
-            text = self.options.units[entry]
+            text: str | None = self.options.units[entry]
         else:
             known = {
                 name: unit for name, unit in readings(header, dimension).items() if name in keys
             }
             whole = None in known.values() and key(header) not in ("fl", "flightlevel")
             text = None if whole else unit_text(header, dimension)
-        if text is None or (dimension == "time" and re.search("[:/]|yy|unix|epoch", text.lower())):
+        if text is None or (dimension == "time" and re.search("yy|unix|epoch", text.lower())):
             return Column(number, header, None)
         unit = find_unit(text, dimension)
+        if unit is None and dimension == "time" and entry is None:
+            return Column(
+                number, header, Unit(text, math.nan)
+            )  # a remark, unless these are numbers
         if unit is None and (dimension or entry is not None):
             kinds = UNITS[dimension or "length"]
             names = list(dict.fromkeys(unit.name for unit in kinds.values()))[:10]

@@ -43,7 +43,7 @@ class Places(NamedTuple):
 
     @staticmethod
     def around(latitude: Any, longitude: Any, tracks: Any) -> "Places":
-        """At the median place; or if tracks lie far apart, each near its own. The height is zero."""
+        """At height zero and the median place; or if tracks lie far apart, each near its own."""
         middle = _middles(latitude, longitude, np.zeros(len(tracks), np.int8)).to_numpy()[0]
         own = _middles(latitude, longitude, tracks)
         if not (arc(own["lat"], own["lon"], middle) > _NEAR).any():

@@ -1,17 +1,23 @@
 """The columns that a model reads from a table."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from kfgen.io.headers import key
 from kfgen.io.matching import ID_TIERS, Column, Matcher, affixed, dimension_of, spellings
-from kfgen.io.table import Table
+from kfgen.io.table import Table, text_of
 from kfgen.model import Model
 from kfgen.sensors.declaration import Sensor
 
 GEODETIC = {"x": "longitude", "y": "latitude"}
 _SIGMA = ("sigma", "std", "stddev", "stdev", "sd")
 _TRUE = ("true", "truth", "gt")
+_PLATFORM = {  # ship_position may be in ship_x, ship_y and ship_z
+    "position": ("length", ("x", "y", "z")),
+    "velocity": ("speed", ("vx", "vy", "vz")),
+    "attitude": ("angle", ("heading", "pitch", "roll")),
+}
 
 Found = dict[str, Column | None]
 
@@ -61,7 +67,12 @@ class _Planner(Matcher):
     ) -> Column | None:
         prefix = f"{sensor}." if sensor and len(self.model.sensors) > 1 else ""
         column = self.find(prefix + role, names, dimension, sensor)
-        if column and dimension == "angle" and not column.unit and not role.endswith("itude"):
+        if (
+            column
+            and dimension == "angle"
+            and not column.unit
+            and not role.endswith(tuple(GEODETIC.values()))
+        ):
             hints = [self.options.hint("units", unit, prefix + role) for unit in ("deg", "rad")]
             raise ValueError(
                 f"{column.header!r} in {self.table.name} is an angle with no unit. "
@@ -81,12 +92,20 @@ class _Planner(Matcher):
             f"Choose one with {self.options.hint('columns', 'HEADER', role)}."
         )
 
+    def _is_course(self, number: int) -> bool:
+        """Aircraft report their direction as "track"."""
+        sample = text_of(self.table.cells[number].iloc[:1000])
+        return (
+            key(self.table.headers[number]) == "track" and sample.str.match(r"\d+\.\d*[1-9]").any()
+        )
+
     def id_column(self) -> Column | None:
         if self.is_mapped(["id"]):
             return self.find("id", ["id"], None)
         for tier in ID_TIERS:
             names = [name for name in tier.split() if name not in self.channels]
             found = [n for n in self.matches(names, None) if key(self.table.headers[n]) in names]
+            found = [n for n in found if not self._is_course(n)]
             if len(found) > 1:
                 raise self.ambiguity("id", found)
             if found:
@@ -152,18 +171,19 @@ class _Planner(Matcher):
 
     def input(self, name: str) -> list[Column]:
         """One column, or one for each part of a vector."""
-        dimension = "angle" if name.endswith("_attitude") else None
+        platform, _, kind = name.rpartition("_")
+        dimension, short = _PLATFORM.get(kind, (None, ())) if platform else (None, ())
         if whole := self.quantity(name, [key(name)], dimension):
             return [whole]
-        for suffixes in (range(100), range(1, 100), "xyz", ("heading", "pitch", "roll")):
-            parts = []
-            for suffix in map(str, suffixes):
-                if not (part := self.quantity(f"{name}_{suffix}", [key(name) + suffix], dimension)):
-                    break
-                parts.append(part)
-            if parts:
+        spelled = [
+            [f"{name}_{part}" for part in parts] for parts in (range(100), range(1, 100), "xyz")
+        ]
+        for roles in ([f"{platform}_{part}" for part in short], *spelled):
+            found = (self.quantity(role, [key(role)], dimension) for role in roles)
+            if parts := [part for part in takewhile(bool, found) if part]:
                 return parts
-        raise self.lacking(f"the known input {name} (or for its parts, {name}_0, ...)", name)
+        first = f"{platform}_{short[0]}" if short else f"{name}_0"
+        raise self.lacking(f"the known input {name} (or for its parts, {first}, ...)", name)
 
 
 def _dimension(sensor: Sensor, channel: str) -> str | None:

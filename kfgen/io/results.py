@@ -85,16 +85,17 @@ def _batches(tracks: Tracks, states: int) -> Iterator[tuple[Tracks, slice]]:
 
 
 def _filtered(
-    filter: Filter, tracks: Tracks, prior: Gaussian | None
+    filter: Filter, tracks: Tracks, prior: Gaussian | None, smooth: bool
 ) -> tuple[Any, Any, dict[str, Any], Any]:
     """Means, sigmas, NIS by sensor and places in `_WORDS`, track after track."""
     estimates = filter.run(tracks, prior, keep=("mean", "cov", "gain", "innovation", "nis"))
-    estimates, tracks = jax.tree.map(np.asarray, (estimates, tracks))
-    mean, nis = estimates.rows("mean"), estimates.rows("nis")
+    best = filter.smooth(tracks, prior, keep=("mean", "cov")) if smooth else estimates
+    estimates, best, tracks = jax.tree.map(np.asarray, (estimates, best, tracks))
+    mean, nis = best.rows("mean"), estimates.rows("nis")
     with np.errstate(invalid="ignore"):
-        sigma = np.sqrt(np.diagonal(estimates.rows("cov"), axis1=1, axis2=2))
+        sigma = np.sqrt(np.diagonal(best.rows("cov"), axis1=1, axis2=2))
     lengths, measurements = np.atleast_1d(tracks.lengths), tracks.rows().measurements
-    flags, starts = np.repeat(estimates.status, lengths), np.cumsum(lengths) - lengths
+    flags, starts = np.repeat(estimates.status | best.status, lengths), np.cumsum(lengths) - lengths
 
     def so_far(mask: Any) -> Any:
         total = np.cumsum(mask)
@@ -125,7 +126,11 @@ def _filtered(
 
 
 def filtered_table(
-    filter: Filter, reports: Reports, grouping: Grouping, prior: Gaussian | None
+    filter: Filter,
+    reports: Reports,
+    grouping: Grouping,
+    prior: Gaussian | None,
+    smooth: bool = False,
 ) -> pd.DataFrame:
     states, sensors, count = filter.model.states, filter.model.sensors, len(reports.tracks)
     mean, sigma = np.full((2, len(states), count), np.nan).transpose(0, 2, 1)
@@ -134,7 +139,7 @@ def filtered_table(
     batches = _batches(grouping.tracks, len(states)) if shared else [(grouping.tracks, slice(None))]
     for tracks, own in batches:
         rows = grouping.order[own]
-        mean[rows], sigma[rows], scores, words[rows] = _filtered(filter, tracks, prior)
+        mean[rows], sigma[rows], scores, words[rows] = _filtered(filter, tracks, prior, smooth)
         for name, values in scores.items():
             nis[name][rows] = values
     skipped = grouping.order[grouping.skipped]

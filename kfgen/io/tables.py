@@ -83,6 +83,7 @@ def run_table(
     path_or_frame: Any,
     prior: Gaussian | None = None,
     *,
+    smooth: bool = False,
     verbose: bool = False,
     **options: Any,
 ) -> "pd.DataFrame":
@@ -90,19 +91,20 @@ def run_table(
 
     It has the table's own ids and times; latitude, longitude and altitude (degrees and m) if the
     frame's origin is known; each state and its sigma, in SI; the NIS; and a status in words.
-    The keywords are those of `read_tracks`.
+    With `smooth`, each estimate draws on the whole track.
+    The other keywords are those of `read_tracks`.
     """
     from kfgen.io.results import filtered_table
 
     if not isinstance(filter, Filter):
         raise TypeError(
-            f"run_table takes a filter, such as ExtendedKalmanFilter(model), not a {type(filter).__name__}."
+            f"run_table takes a filter, such as KalmanFilter(model), not a {type(filter).__name__}."
         )
     reports, grouping = read_grouped(path_or_frame, filter.model, Options(**options))
     if verbose:
         print("\n".join(reports.summary))
-    table = filtered_table(filter, reports, grouping, prior)
-    index = getattr(path_or_frame, "index", None)
+    table = filtered_table(filter, reports, grouping, prior, smooth)
+    index: Any = getattr(path_or_frame, "index", None)
     if hasattr(index, "names") and not set(index.names) & set(table.columns):
         table.index = index
     return table
