@@ -89,9 +89,8 @@ def main(folder):
                 for part in (slice(2), slice(2, 4))
                 for rmse in (before, after)
             ]
-            verdict = (
-                "better" if errors[1] < errors[0] else "worse" if errors[1] > errors[0] else "same"
-            )
+            gain = 1 - errors[1] / errors[0]
+            verdict = "better" if gain > 0.01 else "worse" if gain < -0.01 else "not improved"
             values = ", ".join(f"{key.split('.')[1]} {x:.3g}" for key, x in tuning.params.items())
             rows.append([f"{name}, {label}", *errors, verdict, values])
             notes += [f"{name}, {label}: {text}" for text in tuning.warnings]

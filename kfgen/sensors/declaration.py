@@ -49,6 +49,7 @@ class Sensor(Parameterized):
     angles: tuple[str, ...] = eqx.field(static=True)
     biases: Biases = eqx.field(static=True)
     by_precision: bool = eqx.field(static=True)
+    mistimed: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -85,22 +86,19 @@ class Sensor(Parameterized):
             measure = bind(biased, measure, self.biases)
             locate = locate and bind(debiased, locate, channels, self.biases)
         self.measure, self.locate = measure, locate
-        singles |= {} if sigma_time is None else {"sigma_time": sigma_time}
+        self.mistimed = sigma_time is not None
+        timing = {"sigma_time": sigma_time} if self.mistimed else {}
+        singles |= timing
         for name, shape in shapes_of(singles):
             if shape:
                 raise ValueError(f"{kind}'s {name} has shape {shape}; give one number.")
-        if clash := {*of_noise, *singles, "sigma_time"} & set(params):
-            raise ValueError(f"{kind} keeps the parameter name {clash.pop()!r}; rename yours.")
-        if "sigma_time" in of_noise:
-            raise ValueError(
-                f"{kind} has a channel named 'time', whose sigma would be taken for the time "
-                "stamp's; rename it."
-            )
+        if clash := ({*of_noise, *singles} & set(params)) | (set(of_noise) & set(singles)):
+            raise ValueError(f"{kind} has two uses for the name {clash.pop()!r}; rename yours.")
 
         params = of_noise | params | singles
         read = self._checked_noise(shapes_of(params))
         domains = noise_domains(params, read.whole.params) | dict.fromkeys(of_noise, domain)
-        super().__init__(params, domains | {"sigma_time": NONNEGATIVE})
+        super().__init__(params, domains | dict.fromkeys(timing, NONNEGATIVE))
 
     def _checked_noise(self, shapes: Any) -> Structure:
         kind = type(self).__name__
@@ -118,7 +116,7 @@ class Sensor(Parameterized):
         """Refuse formulas that do not suit dynamics with these states."""
         self.structure("noise", states, label)
         read = self.structure("measure", states, label).whole.states
-        if "sigma_time" in self.params:
+        if self.mistimed:
             axes = [axis for axis in "xyz" if axis in read]
             if not axes or not {f"v{axis}" for axis in axes} <= set(states):
                 raise ValueError(

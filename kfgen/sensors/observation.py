@@ -121,7 +121,7 @@ def observe(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -
     if report.fold is not None:
         residual, H = jnp.where(used, mixing @ residual, 0), mixing @ H
     R = _covariance(sensor, states, x, report)
-    if "sigma_time" in sensor.params:
+    if sensor.mistimed:
         smear = sensor.sigma_time * (H @ _motion(states, x))
         R += jnp.outer(smear, smear)
     return Observation(expected, residual, H, R, used)
@@ -130,7 +130,7 @@ def observe(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -
 def noise_of(sensor: Sensor, states: tuple[str, ...], x: Array, report: Report) -> Array:
     """R for a report with every channel."""
     whole = report._replace(present=jnp.ones(len(sensor.channels), bool), fold=None)
-    if "sigma_time" in sensor.params:
+    if sensor.mistimed:
         return observe(sensor, states, x, whole).R
     return _covariance(sensor, states, x, folded(sensor, states, x, whole))
 
