@@ -106,10 +106,14 @@ def test_simulation_and_gradient_under_a_rank_one_precision():
     @jax.jit
     @jax.value_and_grad
     def score(values):
-        return kf.KalmanFilter(model(values)).run(tracks, start, "log_likelihood").log_likelihood.sum()
+        return (
+            kf.KalmanFilter(model(values)).run(tracks, start, "log_likelihood").log_likelihood.sum()
+        )
 
     for point in np.array([[0, 2], [np.pi / 4, 4]]):  # a zero row, and a tie for the pivot
-        assert_allclose(score(point)[1], finite_differences(lambda x: score(x)[0], point), rtol=1e-5)
+        assert_allclose(
+            score(point)[1], finite_differences(lambda x: score(x)[0], point), rtol=1e-5
+        )
 
 
 def test_a_reports_own_sigma_replaces_its_share_of_a_precision():
@@ -124,12 +128,16 @@ def test_time_stamp_error_lies_along_the_velocity():
     assert_allclose(plain.R, 4 * np.eye(3) + np.outer(v, v) / 4)
     one, _ = seen(kf.Position("xyz", precision=W, sigma_time=0.5))
     H = one.H[:, ::2]
-    assert_allclose(H.T @ np.linalg.pinv(one.R) @ H, W - np.outer(W @ v, W @ v) / (4 + v @ W @ v), atol=1e-12)
+    assert_allclose(
+        H.T @ np.linalg.pinv(one.R) @ H, W - np.outer(W @ v, W @ v) / (4 + v @ W @ v), atol=1e-12
+    )
 
 
 def test_doppler_as_a_precision_tells_the_velocity_what_a_range_rate_does():
     line = X[::2] / np.linalg.norm(X[::2])
-    velocity = kf.Sensor(lambda s, p, t: {"vx": s.vx, "vy": s.vy, "vz": s.vz}, precision=np.outer(line, line) / 4)
+    velocity = kf.Sensor(
+        lambda s, p, t: {"vx": s.vx, "vy": s.vy, "vz": s.vz}, precision=np.outer(line, line) / 4
+    )
     told = [
         (one.H.T @ np.linalg.pinv(one.R) @ one.H)[1::2, 1::2]
         for one, _ in map(seen, (velocity, kf.Spherical(sigma_range_rate=2.0)))
@@ -152,7 +160,9 @@ def test_a_mounted_sensor_on_a_moving_platform(kind):
     if kind == "sine":
         sensor, angles = kf.SineSpace(sigma_u=1, sigma_v=1, **mount), [right, up]
     else:
-        sensor = kf.Spherical(sigma_azimuth=1, sigma_elevation=1, stabilized=kind == "stabilized", **mount)
+        sensor = kf.Spherical(
+            sigma_azimuth=1, sigma_elevation=1, stabilized=kind == "stabilized", **mount
+        )
         angles = [np.arctan2(right, ahead), np.arcsin(up)]
     one, report = seen(sensor, {f"ship_{name}": np.array(x) for name, x in ship.items()})
     assert_allclose(one.expected, [r + 7, *angles, offset @ (X[1::2] - ship["velocity"]) / r])
@@ -170,7 +180,9 @@ def test_a_channel_locates_by_its_form_not_its_name():
 
 
 def test_a_wandering_bias_equals_the_augmented_textbook_filter():
-    motion = kf.WithBiases(kf.ConstantVelocity("x", sigma_acceleration=1.0), {"b": 3.0}, tau={"b": 8.0})
+    motion = kf.WithBiases(
+        kf.ConstantVelocity("x", sigma_acceleration=1.0), {"b": 3.0}, tau={"b": 8.0}
+    )
     sensor = kf.Sensor(lambda s, p, t: {"true": s.x, "off": s.x}, 1.0, bias={"off": "b"})
 
     def transition(dt):
@@ -179,15 +191,25 @@ def test_a_wandering_bias_equals_the_augmented_textbook_filter():
         Q[:2, :2], Q[2, 2] = np.outer(kick, kick), 9 * (1 - F[2, 2] ** 2)
         return F, Q
 
-    times, z, H = np.array([0, 1, 3, 3.5]), np.arange(8.0).reshape(4, 2), np.array([[1, 0, 0], [1, 0, 1]])
-    plain = kalman(times, z, np.zeros(3), np.diag([1, 1, 9]), transition, lambda x: (H @ x, H), np.eye(2))
+    times, z, H = (
+        np.array([0, 1, 3, 3.5]),
+        np.arange(8.0).reshape(4, 2),
+        np.array([[1, 0, 0], [1, 0, 1]]),
+    )
+    plain = kalman(
+        times, z, np.zeros(3), np.diag([1, 1, 9]), transition, lambda x: (H @ x, H), np.eye(2)
+    )
     start = kf.Gaussian([0, 0], np.eye(2), ["x", "vx"])
-    estimates = kf.KalmanFilter(kf.Model(motion, {"s": sensor})).run(kf.Tracks(times, {"s": z}), start)
+    estimates = kf.KalmanFilter(kf.Model(motion, {"s": sensor})).run(
+        kf.Tracks(times, {"s": z}), start
+    )
     assert_allclose(estimates.mean, plain["mean"], atol=1e-12)
 
 
 def test_designs_with_every_option_are_saved_as_data(tmp_path):
-    motion = kf.WithBiases(kf.Singer("xyz", sigma=kf.Free(1.0), tau=9.0), {"z0": 3, "b": 1}, tau={"b": 8})
+    motion = kf.WithBiases(
+        kf.Singer("xyz", sigma=kf.Free(1.0), tau=9.0), {"z0": 3, "b": 1}, tau={"b": 8}
+    )
     sensors = {
         "a": kf.Position("xy", precision=np.ones((2, 2)), sigma_time=0.1, bias={"x": kf.Free(1.0)}),
         "b": kf.Position("xz", sigma={"x": 1, "z": 2}, bias={"z": "z0"}),
@@ -217,7 +239,10 @@ def own(**options):
         (lambda: own(bias={"a": "tilt"}), "needs the state 'tilt'"),
         (lambda: kf.WithBiases(SPACE, {"x": 1.0}), "already have 'x'"),
         (lambda: kf.Spherical(sigma_range=1, stabilized=True), "give a name"),
-        (lambda: kf.Model(kf.Polynomial("x", 0), {"s": kf.Position("x", sigma=1, sigma_time=1)}), "need vx"),
+        (
+            lambda: kf.Model(kf.Polynomial("x", 0), {"s": kf.Position("x", sigma=1, sigma_time=1)}),
+            "need vx",
+        ),
     ],
 )
 def test_bad_declarations(call, message):
