@@ -213,6 +213,18 @@ def test_the_index_loses_no_pair_where_azimuth_wraps(monkeypatch):
     assert indexed.score().missed_targets <= 3
 
 
+def test_a_rotating_beam_stamps_each_report(crowd):
+    z, real = crowd.measurements["radar"], crowd.targets[:, None] >= 0
+    delay = np.arctan2(*z.T) / (2 * np.pi) % 1
+    velocity = crowd.truth.truth[crowd.targets, crowd.times.astype(int), 1::2] * real
+    moved = {"radar": z + velocity * delay[:, None]}
+    reports = mt.Reports(crowd.times + delay, moved, targets=crowd.targets)
+    tracking = replace(TRACKER, period=None, clutter_density=1e-6).run(reports)
+    score = tracking.score()
+    assert tracking.period == pytest.approx(1, rel=0.01)
+    assert score.missed_targets == 0 and score.purity > 0.98 and score.continuity > 0.98
+
+
 def test_a_crowded_start_is_warned_of(crowd):
     early = crowd.times < 3
     reports = mt.Reports(crowd.times[early], {"radar": crowd.measurements["radar"][early]})

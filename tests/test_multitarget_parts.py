@@ -101,6 +101,11 @@ def test_the_period_is_read_off_the_reports(targets, stamp):
     assert period == pytest.approx(4, rel=0.01) and in_scans == (stamp == 4)
 
 
+def test_reports_take_dates():
+    stamps = np.array(["2020-01-01T00:01", "2020-01-01T00:00"], "M8[m]")
+    assert mt.Reports(stamps, {"radar": [1, 2]}).times.tolist() == [60, 0]
+
+
 def test_merging_weighs_by_power_and_wraps():
     cells = [[100, 359], [100, 0], [130, 1], [400, 0], [100, 3]]
     merged = mt.merge(cells, cell=[30, 1], power=[1, 2, 1, 5, 1], wrap=[0, 360])

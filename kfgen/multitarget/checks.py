@@ -7,7 +7,6 @@ import numpy as np
 from kfgen.params import POSITIVE, REAL, Domain, numbers
 
 Rows = np.ndarray[Any, Any]
-PROBABILITY = Domain("a probability above 0 and below 1", 0.0, 1.0)
 
 
 def number(value: Any, name: str, domain: Domain = POSITIVE) -> float:

@@ -244,8 +244,9 @@ class Life:
 
 def _sound(states: Rows, rows: Rows) -> Rows:
     if not np.isfinite(states[:, 0]).all():
+        row = rows[np.argmin(np.isfinite(states[:, 0]))]
         raise FloatingPointError(
-            f"The filter diverged on the report in row {rows[np.argmin(np.isfinite(states[:, 0]))]}. "
+            f"The filter diverged on the report in row {row}. "
             "Check that report and the model, or narrow the start with prior=."
         )
     return states

@@ -15,7 +15,7 @@ from kfgen.tracks import Tracks
 class Reports:
     """One row for each report, in any order.
 
-    - `times`: seconds, (rows,).
+    - `times`: seconds, (rows,); or NumPy datetimes, which become seconds from the earliest.
     - `measurements`: {sensor: (rows, channels)}. NaN is a missing channel, so a row is all NaN for
       the sensors that did not make it.
     - `sigmas`: {sensor: (rows, channels)}, each report's own noise; NaN keeps the sensor's.
@@ -38,6 +38,8 @@ class Reports:
         targets: Any = None,
         truth: Tracks | None = None,
     ) -> None:
+        if (stamps := np.asarray(times)).dtype.kind == "M" and stamps.size:
+            times = (stamps - np.nanmin(stamps)) / np.timedelta64(1, "s")
         self.times = np.asarray(numbers(times, "times"), float)
         if self.times.ndim != 1 or not self.times.size:
             raise ValueError(

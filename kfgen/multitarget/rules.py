@@ -6,8 +6,9 @@ from kfgen.filters.base import Filter
 from kfgen.filters.start import check_prior
 from kfgen.gaussian import Gaussian
 from kfgen.montecarlo.simulation import checked_count
-from kfgen.multitarget.checks import PROBABILITY, m_of_n, number
+from kfgen.multitarget.checks import m_of_n, number
 from kfgen.params import NONNEGATIVE
+from kfgen.radar.checks import PROBABILITY
 
 ASSOCIATIONS = ("global", "nearest", "probabilistic")
 
@@ -40,8 +41,8 @@ class Rules:
             )
         m_of_n(self.confirm, "confirm")
         checked_count(self.drop, "drop")
-        for name in ("gate", "detection"):
-            number(getattr(self, name), name, PROBABILITY)
+        number(self.gate, "gate, a probability,", PROBABILITY)
+        number(self.detection, "detection", PROBABILITY)
         for name in ("rejoin", "window"):
             number(getattr(self, name), name, NONNEGATIVE)
         for name in ("period", "stationary", "clutter_density"):

@@ -106,7 +106,8 @@ def scene(
         if rate := number(rates.get(name, 0.0), "clutter", NONNEGATIVE):
             times, inputs = _scans(scenarios, name)
             at = np.repeat(np.arange(len(times)), random.poisson(rate, len(times)))
-            false = random.uniform(*_bounds(region, sensor.channels, z), (len(at), z.shape[1]))
+            low, high = _bounds(region, sensor.channels, z)
+            false = random.uniform(low, high, (len(at), z.shape[1]))
             own.append(
                 (times[at], false, {k: x[at] for k, x in inputs.items()}, np.full(len(at), -1))
             )
