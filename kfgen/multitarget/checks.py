@@ -4,17 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from kfgen.params import POSITIVE, REAL, Domain, numbers
+from kfgen.params import REAL, numbers
 
 Rows = np.ndarray[Any, Any]
-
-
-def number(value: Any, name: str, domain: Domain = POSITIVE) -> float:
-    value = numbers(value, name)
-    if value.ndim:
-        raise ValueError(f"{name} has shape {value.shape}; give one number.")
-    domain.check(value, name)
-    return float(value)
 
 
 def points(value: Any, name: str) -> Rows:

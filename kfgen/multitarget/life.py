@@ -46,10 +46,11 @@ class Life:
         self.limits = np.append(0, chdtri(np.arange(1, channels + 1), 1 - rules.gate))
         fields = [
             *((name, int) for name in ("stage", "number", "hits")),
-            *(
-                (name, float)
-                for name in ("time", "born", "hit", "wait", "pace", "deadline", "cost")
-            ),
+            # The times of the state, of the first and last reports, and of giving up.
+            *((name, float) for name in ("time", "born", "hit", "deadline")),
+            ("wait", float),  # between the last two reports
+            ("pace", float),  # the time that counts as a look
+            ("cost", float),  # -2 ln likelihood, until confirmation
             ("state", float, (bank.width,)),
             ("first_rows", int, (2 * self.hits,)),
             ("first_states", float, (2 * self.hits, bank.width)),
@@ -207,10 +208,8 @@ class Life:
         self._set_deadline(tracks)
         owner, place = np.nonzero(tracks["first_rows"] >= 0)
         history, rows = tracks[owner], tracks["first_rows"][owner, place]
-        history["time"], history["state"] = (
-            self.bank.rows[rows, 0],
-            tracks["first_states"][owner, place],
-        )
+        history["time"] = self.bank.rows[rows, 0]
+        history["state"] = tracks["first_states"][owner, place]
         self._record(history, rows)
         self.log[-1] = self.log[-1]._replace(known=tracks["time"][owner])
 

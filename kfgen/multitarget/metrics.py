@@ -7,9 +7,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from kfgen.multitarget.association import cheapest, optimal
-from kfgen.multitarget.checks import Rows, number, points
+from kfgen.multitarget.checks import Rows, points
 from kfgen.multitarget.reports import Reports, target_numbers
 from kfgen.params import Domain
+from kfgen.radar.checks import number
 from kfgen.text import table
 from kfgen.tracks import Tracks
 

@@ -6,9 +6,9 @@ from kfgen.filters.base import Filter
 from kfgen.filters.start import check_prior
 from kfgen.gaussian import Gaussian
 from kfgen.montecarlo.simulation import checked_count
-from kfgen.multitarget.checks import m_of_n, number
+from kfgen.multitarget.checks import m_of_n
 from kfgen.params import NONNEGATIVE
-from kfgen.radar.checks import PROBABILITY
+from kfgen.radar.checks import PROBABILITY, number
 
 ASSOCIATIONS = ("global", "nearest", "probabilistic")
 
