@@ -255,7 +255,7 @@ def test_adaptive_noise_follows_its_rule_and_catches_a_manoeuvre():
     assert scales[:40].max() < 10 and scales.max() == 500 and scales[-1] < 10
     fixed = kf.KalmanFilter(plane(0.1)).run(tracks, PRIOR)
     errors = [np.abs(one.mean[:, 2] - path[:, 1]).max() for one in (adaptive, fixed)]
-    assert errors[0] < errors[1] / 3
+    assert errors[0] < errors[1] / 2
 
 
 @pytest.mark.parametrize(

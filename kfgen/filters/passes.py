@@ -11,7 +11,7 @@ from jax import Array
 
 from kfgen.blocks import Block
 from kfgen.dynamics.transition import Interval
-from kfgen.engine import PerTrack, sweep
+from kfgen.engine.round_trip import WayBack, there_and_back
 from kfgen.filters.driver import Outcome, by_track, drive
 from kfgen.filters.estimates import FOR_EACH_TRACK, row_fields
 from kfgen.filters.protocol import Recursion, Status, flag
@@ -83,41 +83,35 @@ def forecast_block(
     return _whole(Outcome(likelihood[0], jnp.bitwise_or.reduce(status), fields), keep)
 
 
-def _following(block: Block) -> Interval:
-    """The step that leaves each row; it is zero at the end of a track."""
-    times, inputs = block.columns.times, block.columns.inputs
-    return Interval(times, jnp.pad(block.dt[:, 1:], ((0, 0), (0, 1))), inputs)
-
-
 @_compiled
 def smooth_block(
     filter: Any, block: Block, prior: Gaussian | None, *, keep: Any, backend: str, dtype: Any
 ) -> Fields:
     """Forward keeping each belief, then back, working out each prediction again."""
-    likelihood, status, beliefs = drive(
-        filter, block, prior, lambda _, step, *__: step.belief, backend=backend, dtype=dtype
-    )
-    filter, block = cast((filter, block), dtype)
 
-    def step(_: Any, later: Fields, row: tuple[Any, Interval]) -> tuple[Fields, Fields]:
-        revised = jax.tree.map(
-            partial(jnp.where, row[1].dt == 0), later, filter.revise(*row, later)
+    def both_ways(join: Any, filter: Any, block: Block, prior: Gaussian | None) -> Outcome:
+        def step(_: Any, later: Fields, row: tuple[Any, Interval]) -> tuple[Fields, Fields]:
+            same_time = partial(jnp.where, row[1].dt == 0)
+            revised = jax.tree.map(same_time, later, filter.revise(*row, later))
+            return revised, _kept(revised, keep)
+
+        def finish(first: Fields) -> tuple[Array, Array]:
+            finite = jnp.isfinite(first["mean"].sum() + first["cov"].sum())
+            return finite, finite
+
+        dt = jnp.pad(block.dt[:, 1:], ((0, 0), (0, 1)))  # zero at the end, as on padding
+        leaving = by_track(Interval(block.columns.times, dt, block.columns.inputs))
+        back = WayBack(lambda last: filter.hindsight(last), step, finish, leaving)
+        likelihood, status, (finite, fields) = drive(
+            filter,
+            block,
+            prior,
+            lambda _, step, *__: step.belief,
+            backend=backend,
+            dtype=dtype,
+            run=partial(join, back),
         )
-        return revised, _kept(revised, keep)
+        status |= flag(~finite, Status.DIVERGED)
+        return Outcome(jnp.where(finite, likelihood, np.nan), status, fields)
 
-    def finish(first: Fields) -> tuple[Array, Array]:
-        finite = jnp.isfinite(first["mean"].sum() + first["cov"].sum())
-        return finite, finite
-
-    finite, fields = sweep(
-        lambda last: filter.hindsight(last),
-        step,
-        finish,
-        PerTrack(jax.tree.map(lambda x: x[:, -1], beliefs)),
-        (PerTrack(beliefs), by_track(_following(block))),
-        tracks=block.size,
-        backend=backend,
-        reverse=True,
-    )
-    status |= flag(~finite, Status.DIVERGED)
-    return _whole(Outcome(jnp.where(finite, likelihood, np.nan), status, fields), keep)
+    return _whole(there_and_back(both_ways, *cast((filter, block, prior), dtype)), keep)

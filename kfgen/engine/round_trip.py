@@ -1,0 +1,90 @@
+"""A sweep forward, then one back over its outputs."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from kfgen.engine.launch import Program, launch
+from kfgen.engine.sweep import PerTrack, unmark, sweep
+from kfgen.engine.tracing import explicit, perturbed, replaced
+
+
+class WayBack(NamedTuple):
+    """As in `sweep`, except that `start` takes the last forward output, and each row that `step`
+    takes is a forward output with its entry of `rows`."""
+
+    start: Callable[..., Any]
+    step: Callable[..., Any]
+    finish: Callable[..., Any]
+    rows: Any
+
+
+def _two_sweeps(back: WayBack, *forward: Any, **options: Any) -> tuple[Any, Any]:
+    results, outputs = sweep(*forward, **options)
+    last = PerTrack(jax.tree.map(lambda x: x[:, -1], outputs))
+    rows = (PerTrack(outputs), back.rows)
+    return results, sweep(back.start, back.step, back.finish, last, rows, reverse=True, **options)
+
+
+def _one_kernel(back: WayBack, *forward: Any, tracks: int, backend: str) -> tuple[Any, Any]:
+    start, step, finish, *given = forward
+    operands, per_track = unmark((*given, back.rows), PerTrack)
+    data, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, operands))
+
+    def one_track(*values: Any) -> Any:
+        constants, rows, rows_back = jax.tree.unflatten(structure, values)
+        first = start(constants)
+        output = jax.eval_shape(step, constants, first, jax.tree.map(lambda x: x[0], rows))[1]
+
+        def keeping_last(state: Any, row: Any) -> Any:
+            carry, output = step(constants, state[0], row)
+            return (carry, output), output
+
+        blank = jax.tree.map(jnp.zeros_like, output)
+        (carry, last), outputs = jax.lax.scan(keeping_last, (first, blank), rows)
+        carry_back, outputs = jax.lax.scan(
+            partial(back.step, last), back.start(last), (outputs, rows_back), reverse=True
+        )
+        return finish(carry)[0], (back.finish(carry_back)[0], outputs)
+
+    examples = [
+        jax.ShapeDtypeStruct(x.shape[flag:], x.dtype)
+        for x, flag in zip(data, per_track, strict=True)
+    ]
+    with jax.default_matmul_precision("highest"):
+        pure, captured, shapes = explicit(one_track, *examples)
+    count, results = len(captured), jax.tree.structure(shapes)
+    program = Program.trace(
+        lambda *values: jax.tree.leaves(pure(values[:count], values[count:])),
+        [*captured, *data],
+        [False] * count + per_track,
+        [False] * results.num_leaves,
+    )
+    return jax.tree.unflatten(results, launch(program, [*captured, *data], tracks, backend))  # type: ignore[no-any-return]
+
+
+def there_and_back(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(join, *arguments)`, where `join(back, ...)` takes the arguments of `sweep`.
+
+    `join` gives the forward results, and the results and outputs of the `WayBack`. The value comes
+    from one kernel, so the forward outputs never leave the cache, and derivatives from two sweeps.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def by(join: Any, values: Sequence[Any]) -> Any:
+        return function(join, *jax.tree.unflatten(structure, values))
+
+    def rule(primals: Sequence[Any], tangents: Sequence[Any]) -> Any:
+        active = perturbed(tangents)
+        return jax.jvp(
+            lambda *values: by(_two_sweeps, replaced(primals, active, values)),
+            [primals[i] for i in active],
+            [tangents[i] for i in active],
+        )
+
+    call = jax.custom_jvp(lambda *values: by(_one_kernel, values))
+    call.defjvp(rule, symbolic_zeros=True)
+    return call(*leaves)
