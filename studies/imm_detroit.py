@@ -73,7 +73,13 @@ def main() -> None:
     singles = [name for name in found if not isinstance(filters[name], kf.IMM)]
     best = min(singles, key=lambda name: np.nanmean(found[name]))
     rows = [
-        [name, np.sqrt(np.nanmean(e**2)), np.nanmean(e), np.nanmedian(e), mean_ratio(e, found[best])]
+        [
+            name,
+            np.sqrt(np.nanmean(e**2)),
+            np.nanmean(e),
+            np.nanmedian(e),
+            mean_ratio(e, found[best]),
+        ]
         for name, e in found.items()
     ]
     print(f"\n{unseen.sum()} held-out flights, {np.isfinite(found[best]).sum():,} predictions")

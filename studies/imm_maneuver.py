@@ -39,7 +39,12 @@ def main() -> None:
         tuned[name] = result.filter
     study = kf.monte_carlo(tuned, scenario, RUNS, seed=1)
     rows = [
-        [name, (error := one.total_prediction_error[3:]).mean(), error.max(), one.position_rmse[3:].mean()]
+        [
+            name,
+            (error := one.total_prediction_error[3:]).mean(),
+            error.max(),
+            one.position_rmse[3:].mean(),
+        ]
         for name, one in study.items()
     ]
     print(f"\n{RUNS:,} fresh runs, from the fourth scan on; metres")

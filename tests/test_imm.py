@@ -193,7 +193,11 @@ def test_bad_modes_and_matrices_are_refused():
         (TypeError, "list of filters", ([], SWITCH)),
         (TypeError, "'mode1' is a Model", ([kalman, plane()], SWITCH)),
         (TypeError, "Kalman family", ([kalman, kf.GHFilter(plane(), 0.5, 0.1)], SWITCH)),
-        (ValueError, "different sensors", ([kalman, kf.ExtendedKalmanFilter(cases.turning())], SWITCH)),
+        (
+            ValueError,
+            "different sensors",
+            ([kalman, kf.ExtendedKalmanFilter(cases.turning())], SWITCH),
+        ),
         (ValueError, "cannot be named 'gps'", ({"gps": kalman}, [[1.0]])),
         (ValueError, "sum to 1", ([kalman] * 2, np.transpose(SWITCH))),
         (ValueError, r"with 3 modes give \(3, 3\)", ([kalman] * 3, SWITCH)),

@@ -76,7 +76,9 @@ def test_square_root_update_survives_where_the_innovation_covariance_is_singular
     tracks = kf.Tracks([0.0], {"sums": [[0.0, 0.0]]})
     a, b, c, d = 0.62500000009375, -0.37499999990625, -0.2500000000625, 0.499999999875
     expected = np.array([[a, b, c], [b, a, c], [c, c, d]])
-    root, plain = (k(model).run(tracks, prior) for k in (kf.SquareRootKalmanFilter, kf.KalmanFilter))
+    root, plain = (
+        k(model).run(tracks, prior) for k in (kf.SquareRootKalmanFilter, kf.KalmanFilter)
+    )
     assert_allclose(root.cov[0], expected, atol=1e-6)
     assert not np.allclose(plain.cov[0], expected, atol=0.01)
 
@@ -145,7 +147,9 @@ def test_information_filter_without_a_prior_is_least_squares():
     # The first two reports only determine the state, so the likelihood is that of the rest.
     means, covs = cases.least_squares(times[:2], z[:2], None)
     blank = np.vstack([[np.nan] * 2, z[2:]])
-    rest = textbook.kalman(times[1:], blank, means[1], covs[1], cases.motion, lambda x: (H @ x, H), R)
+    rest = textbook.kalman(
+        times[1:], blank, means[1], covs[1], cases.motion, lambda x: (H @ x, H), R
+    )
     assert_allclose(estimates.log_likelihood[0], rest["log_likelihood"], rtol=1e-9)
 
 
@@ -159,7 +163,7 @@ def test_information_filter_says_when_a_state_is_never_determined():
 
 
 def plain_unscented(times, zs, mean, cov, alpha, beta, kappa):
-    """Wan and van der Merwe's sums on the closed-form turn, with the azimuth taken from 0 to 2 pi."""
+    """Wan and van der Merwe's sums on the closed-form turn, with azimuths from 0 to 2 pi."""
     n, lam = len(mean), alpha**2 * (len(mean) + kappa) - len(mean)
     for_mean = np.array([lam, *[0.5] * (2 * n)]) / (n + lam)
     for_cov = for_mean + (1 - alpha**2 + beta) * (np.arange(2 * n + 1) == 0)
@@ -291,7 +295,9 @@ def test_unscented_gradient_equals_finite_differences_on_a_nonlinear_model():
     @jax.jit
     @jax.value_and_grad
     def function(v):
-        return ukf.with_params({"dynamics.k": v[0], "alpha": v[1]}).run(tracks, prior).log_likelihood
+        return (
+            ukf.with_params({"dynamics.k": v[0], "alpha": v[1]}).run(tracks, prior).log_likelihood
+        )
 
     point = np.array([1.2, 0.8])
     expected = textbook.finite_differences(lambda v: function(v)[0], point)

@@ -66,7 +66,9 @@ def test_mid_track_singer_errors_are_those_of_fitzgeralds_charts(dt, tau, sigma,
 def test_a_known_start_and_no_process_noise_give_a_line_through_it(kind):
     times, z = np.arange(8.0) ** 1.3, np.array([0.3, 2.2, 4.7, 8.6, 12, 16.4, 20.1, 25.3])
     model = kf.Model(kf.ConstantVelocity("x"), {"gps": kf.Position("x", sigma=1.0)})
-    smoothed = kind(model).smooth(kf.Tracks(times, {"gps": z}), kf.Gaussian([0, 0], np.diag([0, 4])))
+    smoothed = kind(model).smooth(
+        kf.Tracks(times, {"gps": z}), kf.Gaussian([0, 0], np.diag([0, 4]))
+    )
     variance, line = 1 / (times @ times + 1 / 4), np.stack([times, np.ones(8)], 1)
     assert_allclose(smoothed.mean, line * variance * (times @ z), atol=1e-10)
     assert_allclose(smoothed.cov, variance * line[:, None] * line[..., None], atol=1e-10)

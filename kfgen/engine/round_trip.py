@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from kfgen.engine.launch import Program, launch
-from kfgen.engine.sweep import PerTrack, unmark, sweep
+from kfgen.engine.sweep import PerTrack, sweep, unmark
 from kfgen.engine.tracing import explicit, perturbed, replaced
 
 
@@ -61,9 +61,9 @@ def _one_kernel(back: WayBack, *forward: Any, tracks: int, backend: str) -> tupl
         lambda *values: jax.tree.leaves(pure(values[:count], values[count:])),
         [*captured, *data],
         [False] * count + per_track,
-        [False] * results.num_leaves,
+        [False] * len(jax.tree.leaves(shapes)),
     )
-    return jax.tree.unflatten(results, launch(program, [*captured, *data], tracks, backend))  # type: ignore[no-any-return]
+    return jax.tree.unflatten(results, launch(program, [*captured, *data], tracks, backend))
 
 
 def there_and_back(function: Callable[..., Any], *arguments: Any) -> Any:

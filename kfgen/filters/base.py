@@ -79,7 +79,7 @@ class Filter(Recursion):
         backend: str = "auto",
         dtype: Any = None,
     ) -> Estimates:
-        """The `mean` and `cov` predicted `ahead` seconds past each time stamp, from reports up to it.
+        """The `mean` and `cov` `ahead` seconds past each time stamp, from the reports up to it.
 
         With several times, (horizons,), `mean` is (tracks, steps, horizons, states). Known inputs
         hold their last value. The other arguments are those of `run`.
@@ -117,5 +117,5 @@ class Filter(Recursion):
         raise NotImplementedError
 
     def live(self, prior: Gaussian | None = None, *, dtype: Any = None) -> Live:
-        """Start one track that takes a report at a time. `prior` holds at the first report's time."""
+        """Start one track that takes a report at a time. `prior` holds at the first report."""
         return Live(self, prior, dtype)

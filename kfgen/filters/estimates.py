@@ -81,4 +81,5 @@ class Estimates(eqx.Module):
 
     def __repr__(self) -> str:
         tracks = sum(len(members) for members in self.layout.members)
-        return f"Estimates({tracks} tracks of {', '.join(self.states)}, with {', '.join(self.fields[0])})"
+        states, fields = ", ".join(self.states), ", ".join(self.fields[0])
+        return f"Estimates({tracks} tracks of {states}, with {fields})"

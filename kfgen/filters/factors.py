@@ -35,7 +35,7 @@ def _derivative_only(x: Array) -> Array:
     return jnp.zeros_like(x)
 
 
-_derivative_only.defjvp(lambda primals, tangents: (_derivative_only(*primals), *tangents))
+_derivative_only.defjvp(lambda primals, tangents: (_derivative_only(*primals), tangents[0]))
 
 
 def _weights(variances: Array, whole: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,7 +16,7 @@ from kfgen.params import POSITIVE, Domain
 
 
 class Retrodiction(NamedTuple):
-    """Were the next state known to be x, this one would be `mean + gain (x - ahead)`, with `cov`."""
+    """Given that the next state is x, this one is `mean + gain (x - ahead)`, with `cov`."""
 
     mean: Array
     gain: Array
@@ -34,7 +35,7 @@ def conditioned(now: Moments, ahead: Moments, cross: Array) -> Retrodiction:
     """`cross` is the covariance of the next state with this one. Any of them may be singular."""
     size = len(cross)
     _, weights, whitener = eliminate(
-        ahead.cov, np.eye(size, dtype=cross.dtype), tolerance=rounding(cross)
+        ahead.cov, jnp.eye(size, dtype=cross.dtype), tolerance=rounding(cross)
     )
     white = whitener @ cross
     gain = white.T * weights[None]
@@ -48,14 +49,14 @@ def propagated(cov: Array, step: Transition) -> tuple[Moments, Array]:
 
 
 class KalmanFamily(Filter):
-    """A filter whose covariance and likelihood are real, so that it can smooth and be an IMM mode."""
+    """A filter whose covariance and likelihood are real, so it can smooth and be an IMM mode."""
 
     def __init__(self, model: Model, gate: Any = None, **settings: tuple[Any, Domain]) -> None:
         if gate is not None:
             settings["gate"] = (gate, POSITIVE)
         values = {name: value for name, (value, _) in settings.items()}
         super().__init__(model, values, {name: domain for name, (_, domain) in settings.items()})
-        if np.ndim(self.params.get("gate")):
+        if np.ndim(self.params.get("gate", 0.0)):
             raise ValueError("gate must be one number, a limit on the NIS of a report.")
 
     def _check_single(self, *names: str) -> None:

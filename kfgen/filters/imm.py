@@ -47,7 +47,7 @@ class _Alone(Parameterized):
 
 def _alike(a: Parameterized, b: Parameterized) -> bool:
     (mine, structure), (theirs, other) = jax.tree.flatten(a), jax.tree.flatten(b)
-    return structure == other and all(  # type: ignore[operator]
+    return structure == other and all(
         x is y or (not is_traced((x, y)) and np.array_equal(x, y))
         for x, y in zip(mine, theirs, strict=True)
     )
@@ -148,7 +148,8 @@ class IMM(Filter):
         for name, shape in shapes.items():
             if self.params[name].shape != shape:
                 raise ValueError(
-                    f"IMM's {name} has shape {self.params[name].shape}; with {count} modes give {shape}."
+                    f"IMM's {name} has shape {self.params[name].shape}; "
+                    f"with {count} modes give {shape}."
                 )
 
     def parts(self) -> list[tuple[str, Parameterized]]:
@@ -228,7 +229,9 @@ class IMM(Filter):
 
         # Once one mode accepts the report, a mode that rejects it is charged in full.
         accepted, alive = each.accepted.any(), before > negligible(before.dtype)
-        gates = jnp.stack([one.params.get("gate", jnp.zeros_like(before[0])) for one in self.filters])
+        gates = jnp.stack(
+            [one.params.get("gate", jnp.zeros_like(before[0])) for one in self.filters]
+        )
         evidence = each.log_density - jnp.where(accepted & ~each.accepted, each.nis - gates, 0) / 2
         best = jax.lax.stop_gradient(jnp.where(alive, evidence, -np.inf).max())
         excess = evidence - best
@@ -260,7 +263,7 @@ class IMM(Filter):
         return self._hindsight(self._each(belief), belief.probabilities)
 
     def revise(self, belief: Modes, interval: Interval, later: dict[str, Any]) -> dict[str, Any]:
-        """Each mode is smoothed back to its mixed start; those are mixed again, with Kim's (1994) odds."""
+        """Each mode is smoothed back to its mixed start, and those are mixed with Kim's odds."""
         starts, _, weights = self._interact(belief, interval.dt)
         modes = [
             one.retrodict(own, interval).given(after)

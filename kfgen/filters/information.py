@@ -47,7 +47,7 @@ def _gram(rows: Array, weights: Array) -> Array:
 def _directions(belief: Informed) -> _Directions:
     Y = symmetric(belief.information)
     tolerance = 0.0 if belief.wide is None else rounding(Y) ** 0.75
-    pivots, weights, basis = eliminate(Y, np.eye(len(Y), dtype=Y.dtype), tolerance=tolerance)
+    pivots, weights, basis = eliminate(Y, jnp.eye(len(Y), dtype=Y.dtype), tolerance=tolerance)
     return _Directions(pivots, weights, basis, weights != 0)
 
 
@@ -88,7 +88,7 @@ class InformationFilter(KalmanFamily):
 
     def with_moments(self, belief: Informed, moments: Moments) -> Informed:
         mean, cov = moments
-        pivots, weights, basis = eliminate(cov, np.eye(len(cov), dtype=cov.dtype))
+        pivots, weights, basis = eliminate(cov, jnp.eye(len(cov), dtype=cov.dtype))
         return Informed(mean, _gram(basis, jnp.where(pivots > 0, weights, np.nan)), belief.wide)
 
     def estimate(self, belief: Informed) -> Moments:
@@ -102,7 +102,7 @@ class InformationFilter(KalmanFamily):
     def _without_covariance(
         self, belief: Informed, interval: Interval
     ) -> tuple[Array, Array, Retrodiction]:
-        """Whether a covariance exists; and for when none does, the next information and the way back.
+        """Whether a covariance exists; and if none does, the next information and the way back.
 
         This needs the inverse of F, which rounds badly for a state that decays fast.
         """
@@ -128,11 +128,11 @@ class InformationFilter(KalmanFamily):
         if belief.wide is None:
             return usual
         determined, _, other = self._without_covariance(belief, interval)
-        return jax.tree.map(lambda a, b: jnp.where(determined, a, b), usual, other)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda a, b: jnp.where(determined, a, b), usual, other)
 
     def update(self, belief: Informed, sensor: str, report: Report) -> tuple[Informed, Correction]:
         seen = self.model.observe(sensor, belief.mean, report)
-        identity = np.eye(len(seen.R), dtype=seen.R.dtype)
+        identity = jnp.eye(len(seen.R), dtype=seen.R.dtype)
         noise, weights, whitener = eliminate(seen.R, identity, seen.used)
         H, white = whitener @ seen.H, whitener @ seen.residual
         posterior = belief._replace(information=belief.information + _gram(H, weights))

@@ -18,8 +18,8 @@ from kfgen.sensors.observation import Report
 class ExtendedKalmanFilter(KalmanFamily):
     """The Kalman filter, linearised about its own estimate.
 
-    With `iterations` above 1 each report is linearised again about the updated state (Gauss-Newton);
-    it still counts once, and the innovation, NIS and likelihood are those of the first pass.
+    With `iterations` above 1 each report is linearised again about the updated state. It still
+    counts once, and the innovation, NIS and likelihood are those of the first pass.
     A report whose NIS exceeds `gate` is rejected: 13.8 passes 99.9% of two channels, 16.3 of three.
     """
 
@@ -62,6 +62,6 @@ class KalmanFilter(ExtendedKalmanFilter):
         super().__init__(model)
         if parts := model.nonlinear_parts():
             raise ValueError(
-                f"KalmanFilter needs a linear model, and this one is nonlinear in {' and '.join(parts)}. "
-                "Use ExtendedKalmanFilter."
+                "KalmanFilter needs a linear model, and this one is nonlinear in "
+                f"{' and '.join(parts)}. Use ExtendedKalmanFilter."
             )

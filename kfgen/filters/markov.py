@@ -31,7 +31,7 @@ def _deep_root(matrix: Array) -> tuple[Array, Array]:
         root, inverse = jax.lax.fori_loop(0, _NEWTON_STEPS, refine, (state[0], identity))
         return root, state[1] + jnp.abs(inverse @ root - identity).sum()
 
-    return jax.lax.fori_loop(0, _HALVINGS, halve, (matrix, jnp.zeros((), matrix.dtype)))  # type: ignore[no-any-return]
+    return jax.lax.fori_loop(0, _HALVINGS, halve, (matrix, jnp.zeros((), matrix.dtype)))
 
 
 def small_step(transition: Array) -> tuple[Array, Array]:
@@ -44,7 +44,7 @@ def small_step(transition: Array) -> tuple[Array, Array]:
 
 
 def _fractional(change: Array, fraction: Array) -> Array:
-    """The binomial series, then squaring; the identity is left out so that nothing is lost to it."""
+    """The binomial series, then squaring; the identity is left out, to lose no digits to it."""
     total = jnp.zeros_like(change)
     for k in range(_TERMS, 0, -1):
         total = (fraction - (k - 1)) / k * (change + change @ total)

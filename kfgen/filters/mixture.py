@@ -1,4 +1,4 @@
-"""Several modes as one: the model that spans them, and Gaussians matched by state name and merged."""
+"""Several modes as one: dynamics that span them, and Gaussians matched by name and merged."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ class _Scope(NamedTuple):
 
 
 def placement(have: States, want: States, dtype: Any) -> np.ndarray[Any, Any]:
-    """The matrix that takes a vector over `have` to one over `want`, with zeros for what is lacking."""
+    """The matrix from a vector over `have` to one over `want`, with zeros for what is lacking."""
     return np.array([[mine == theirs for mine in have] for theirs in want], dtype)
 
 
@@ -46,8 +46,12 @@ def _summed_noise(states: States, modes: tuple[Any, ...], s: Any, p: Any, t: Any
     return total
 
 
-def _scoped(value: Any, scope: _Scope, p: Any) -> Any:
-    return value(scope(p))
+def _call_in(scope: _Scope, function: Any, p: Any) -> Any:
+    return function(scope(p))
+
+
+def _scoped(scope: _Scope, value: Any) -> Any:
+    return bind(_call_in, scope, value) if callable(value) else value
 
 
 def spanning_dynamics(modes: Mapping[str, Dynamics]) -> Dynamics:
@@ -75,9 +79,9 @@ def spanning_dynamics(modes: Mapping[str, Dynamics]) -> Dynamics:
             scope.prefix + name: one.params[name] for one, scope in ordered for name in scope.names
         },
         initial={
-            name: tuple(bind(_scoped, v, scope) if callable(v) else v for v in pair)  # type: ignore[misc]
+            name: (_scoped(scope, mean), _scoped(scope, sigma))
             for one, scope in reversed(ordered)
-            for name, pair in one.initial
+            for name, (mean, sigma) in one.initial
         },
         **noises,
     )
@@ -95,7 +99,7 @@ def matched(moments: Moments, have: States, want: States, spare: Moments | None 
 
 
 def merged(parts: Sequence[Moments], weights: Array, base: int = 0) -> Moments:
-    """The mean and covariance of a mixture. Means are measured from that of `base`, to round less."""
+    """The mean and covariance of a mixture. Means are taken from that of `base`, to round less."""
     offsets = jnp.stack([part.mean - parts[base].mean for part in parts])
     shift = weights @ offsets
     spreads = [

@@ -46,7 +46,8 @@ class UnscentedKalmanFilter(KalmanFamily):
         self._check_single("alpha", "beta", "kappa")
         if not is_traced(self.kappa) and np.asarray(self.kappa) <= -len(model.states):
             raise ValueError(
-                f"kappa is {self.kappa}; give more than {-len(model.states)}, minus the number of states."
+                f"kappa is {self.kappa}; give more than {-len(model.states)}, "
+                "minus the number of states."
             )
 
     @classmethod

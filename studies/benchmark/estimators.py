@@ -83,7 +83,9 @@ def smoother_by_dynamax(z: Any) -> Any:
 
 def smoother_by_kalman_py(z: Any) -> Any:
     F, arguments = for_kalman_py(z)
-    filtered = jax_backend.ekf_filter(*arguments, lambda x, _: F @ x, radar, lambda *_: F, None, None)
+    filtered = jax_backend.ekf_filter(
+        *arguments, lambda x, _: F @ x, radar, lambda *_: F, None, None
+    )
     result = jax_backend.rts_smoother(F, filtered)
     return result.means, result.covs
 
@@ -139,7 +141,9 @@ def comparisons() -> Iterator[Comparison]:
         "dynamax": peer(smoother_by_dynamax),
         "kalman-py": peer(smoother_by_kalman_py),
     }
-    yield Comparison("6-state extended smoother, means and covariances", work, calls, agree=agreement)
+    yield Comparison(
+        "6-state extended smoother, means and covariances", work, calls, agree=agreement
+    )
 
     gps = {"gps": kf.Position("xyz", sigma=SIGMA)}
     models = [kf.Model(kf.ConstantVelocity("xyz", q=q), gps) for q in MODES]
