@@ -116,6 +116,17 @@ class Filter(Recursion):
         """A row's smoothed fields, from its belief and the smoothed fields `interval` later."""
         raise NotImplementedError
 
-    def live(self, prior: Gaussian | None = None, *, dtype: Any = None) -> Live:
-        """Start one track that takes a report at a time. `prior` holds at the first report."""
-        return Live(self, prior, dtype)
+    def live(
+        self,
+        prior: Gaussian | None = None,
+        *,
+        history: int = 100,
+        late: str = "replay",
+        dtype: Any = None,
+    ) -> Live:
+        """Start one track that takes a report at a time. `prior` holds at the first report.
+
+        A late report is put in its place among the last `history`; see `Live` for
+        `late="one_step"`.
+        """
+        return Live(self, prior, dtype, history, late)
