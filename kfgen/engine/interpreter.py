@@ -19,7 +19,7 @@ from kfgen.engine.loops import Guess, build_loop, recall
 from kfgen.engine.primitives import Nodes, each
 
 _RULES = {**primitives.RULES, **movement.RULES}
-_CALLS = {
+CALLS = {
     "jit": "jaxpr", "pjit": "jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr",
     "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
 }  # fmt: skip
@@ -74,6 +74,19 @@ def _unflatten(nodes: Sequence[Node], templates: Sequence[Nodes]) -> list[Nodes]
         np.array([next(stream) for _ in range(template.size)], dtype=object).reshape(template.shape)
         for template in templates
     ]
+
+
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """How many of a scan's operands are constant, and how many are carried."""
+    # JAX's releases differ in how they count these; the ranks tell the same in all of them.
+    closed = equation.params["jaxpr"]
+    sliced = sum(
+        a.aval.ndim > b.ndim for a, b in zip(equation.invars, closed.in_avals, strict=True)
+    )
+    carries = sum(
+        a.aval.ndim == b.ndim for a, b in zip(equation.outvars, closed.out_avals, strict=True)
+    )
+    return len(equation.invars) - sliced - carries, carries
 
 
 class Interpreter:
@@ -135,8 +148,8 @@ class Interpreter:
         avals = [variable.aval for variable in equation.outvars]
         for aval in avals:
             self._checked(aval.dtype)
-        if name in _CALLS:
-            return self.call(params[_CALLS[name]], operands)
+        if name in CALLS:
+            return self.call(params[CALLS[name]], operands)
         if name in _IDENTITIES:
             return operands
         if name == "scan":
@@ -210,14 +223,7 @@ class Interpreter:
 
     def _scan(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
         closed, length, reverse = (equation.params[key] for key in ("jaxpr", "length", "reverse"))
-        # JAX's releases differ in how they count these; the ranks tell the same in all of them.
-        sliced = sum(
-            a.aval.ndim > b.ndim for a, b in zip(equation.invars, closed.in_avals, strict=True)
-        )
-        carries = sum(
-            a.aval.ndim == b.ndim for a, b in zip(equation.outvars, closed.out_avals, strict=True)
-        )
-        fixed = len(operands) - sliced - carries
+        fixed, carries = scan_counts(equation)
         constants = [self.unrolled(value) for value in operands[:fixed]]
         carried = [self.unrolled(value) for value in operands[fixed : fixed + carries]]
         series = operands[fixed + carries :]

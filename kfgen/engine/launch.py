@@ -1,11 +1,11 @@
-"""Runs a program for one track on many: through a generated kernel on a CPU, else as `vmap`.
+"""Runs a program for one track on many: through a generated kernel on a CPU, else on XLA.
 
 The choice is made when JAX lowers for a platform, so code for a GPU holds no trace of the kernel.
 """
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,39 +17,17 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from kfgen.engine import runtime
 from kfgen.engine.graph import Unsupported
-from kfgen.engine.kernel import Kernel, build_kernel
-from kfgen.engine.tracing import jvp_by
+from kfgen.engine.kernel import build_kernel
+from kfgen.engine.program import Program
+from kfgen.engine.tracing import jvp_by, replaced
+from kfgen.engine.xla import FEW_TRACKS, in_lanes, in_tiles, on_xla
 
 BACKENDS = ("auto", "kernel", "xla")
 _WORK_FOR_A_THREAD = 300_000  # operations; less than this does not repay starting one
-_FEW_TRACKS = 64
 _reported: set[str] = set()
 
-
-@dataclass(frozen=True, eq=False)
-class Program:
-    """A closed jaxpr for one track; which operands have a track axis; which results are summed."""
-
-    closed: Any
-    per_track: tuple[bool, ...]
-    summed: tuple[bool, ...]
-    kernels: dict[tuple[int, bool], Kernel] = field(default_factory=dict, init=False)
-
-    @staticmethod
-    def trace(
-        function: Callable[..., Sequence[Any]],
-        operands: Sequence[Any],
-        per_track: Sequence[bool],
-        summed: Sequence[bool],
-    ) -> "Program":
-        examples = [
-            jax.ShapeDtypeStruct(x.shape[1:] if flag else x.shape, x.dtype)
-            for x, flag in zip(operands, per_track, strict=True)
-        ]
-        return Program(jax.make_jaxpr(function)(*examples), tuple(per_track), tuple(summed))
-
-    def __repr__(self) -> str:
-        return f"Program({self.closed})"
+# The `vmap`s around a launch, outermost first: each one's size, and the operands that it maps.
+Maps = tuple[tuple[int, tuple[int, ...]], ...]
 
 
 _launch = Primitive("kfgen_launch")
@@ -60,23 +38,15 @@ def launch(program: Program, operands: Sequence[Any], tracks: int, backend: str)
     """The program's results, each with a leading track axis or summed over it."""
     if backend not in BACKENDS:
         raise ValueError(f"backend is {backend!r}; choose one of {', '.join(map(repr, BACKENDS))}.")
-    run = on_xla if backend == "xla" else _launch.bind
-    return list(run(*operands, program=program, tracks=tracks, backend=backend))
-
-
-def on_xla(*operands: Any, program: Program, tracks: int, backend: str = "xla") -> list[Any]:
-    axes = tuple(0 if flag else None for flag in program.per_track)
-    results = jax.vmap(jaxpr_as_fun(program.closed), axes, axis_size=tracks)(*operands)
-    return [
-        x.sum(0, dtype=x.dtype) if flag else x
-        for x, flag in zip(results, program.summed, strict=True)
-    ]
+    if backend == "xla" and (tracks < FEW_TRACKS or program.closed.effects):
+        return on_xla(*operands, program=program, tracks=tracks)
+    return list(_launch.bind(*operands, program=program, tracks=tracks, backend=backend, maps=()))
 
 
 def _off_cpu(*operands: Any, program: Program, tracks: int, backend: str) -> list[Any]:
     if backend == "kernel":
         raise ValueError("backend='kernel' runs on a CPU only; use backend='auto' on this device.")
-    return on_xla(*operands, program=program, tracks=tracks)
+    return program.totalled(in_lanes(*operands, program=program, tracks=tracks, on_cpu=False))
 
 
 def _lanes(program: Program, tracks: int) -> int:
@@ -86,6 +56,8 @@ def _lanes(program: Program, tracks: int) -> int:
 
 
 def _on_cpu(*operands: Any, program: Program, tracks: int, backend: str) -> list[Any]:
+    if backend == "xla":
+        return in_tiles(*operands, program=program, tracks=tracks)
     lanes = _lanes(program, tracks)
     tiles = -(-tracks // lanes)
     variant = (lanes, tiles > 1)
@@ -104,7 +76,7 @@ def _on_cpu(*operands: Any, program: Program, tracks: int, backend: str) -> list
                 f"{problem} It runs on XLA, which is slower; backend='xla' silences this.",
                 stacklevel=1,
             )
-        return on_xla(*operands, program=program, tracks=tracks)
+        return in_tiles(*operands, program=program, tracks=tracks)
 
     kernel = program.kernels[variant]
     workers = max(1, min(runtime.cores(), tiles, tiles * kernel.cost // _WORK_FOR_A_THREAD))
@@ -127,30 +99,53 @@ def _on_cpu(*operands: Any, program: Program, tracks: int, backend: str) -> list
     ]
 
 
-def _shapes(*_: Any, program: Program, tracks: int, backend: str) -> list[Any]:
+def _over_maps(run: Callable[..., list[Any]], in_turn: bool) -> Callable[..., list[Any]]:
+    """`run` under each `vmap` of a launch: one element after another, or all at once."""
+
+    def mapped(*operands: Any, maps: Maps, **params: Any) -> list[Any]:
+        if not maps:
+            return run(*operands, **params)
+        which = maps[0][1]
+
+        def one(values: list[Any]) -> list[Any]:
+            return mapped(*replaced(operands, which, values), maps=maps[1:], **params)
+
+        values = [operands[i] for i in which]
+        return jax.lax.map(one, values) if in_turn else jax.vmap(one)(values)
+
+    return mapped
+
+
+def _shapes(*_: Any, program: Program, tracks: int, backend: str, maps: Maps) -> list[Any]:
+    outer = [size for size, _ in maps]
     return [
-        jax.core.ShapedArray(aval.shape if flag else (tracks, *aval.shape), aval.dtype)
+        jax.core.ShapedArray((*outer, *[tracks] * (not flag), *aval.shape), aval.dtype)
         for aval, flag in zip(program.closed.out_avals, program.summed, strict=True)
     ]
 
 
-def _batch(
-    operands: Sequence[Any], axes: Sequence[Any], *, program: Program, tracks: int, backend: str
-) -> Any:
-    """Launch once for each element; or if that would leave lanes empty, treat them as more tracks."""
+def _batch(operands: Sequence[Any], axes: Sequence[Any], *, maps: Maps, **params: Any) -> Any:
+    """Note the map for lowering; or if that would leave lanes empty, treat it as more tracks."""
     mapped = {
         i: jnp.moveaxis(operands[i], axis, 0) for i, axis in enumerate(axes) if axis is not None
     }
-    if tracks >= _FEW_TRACKS:
-        results = jax.lax.map(
-            lambda one: launch(
-                program, [one.get(i, x) for i, x in enumerate(operands)], tracks, backend
-            ),
-            mapped,
-        )
-        return results, [0] * len(results)
-
     size = len(next(iter(mapped.values())))
+    if maps or params["tracks"] >= FEW_TRACKS:
+        moved = replaced(operands, list(mapped), list(mapped.values()))
+        results = _launch.bind(*moved, maps=((size, tuple(mapped)), *maps), **params)
+    else:
+        results = _as_more_tracks(operands, mapped, size, **params)
+    return results, [0] * len(results)
+
+
+def _as_more_tracks(
+    operands: Sequence[Any],
+    mapped: dict[int, Any],
+    size: int,
+    program: Program,
+    tracks: int,
+    backend: str,
+) -> list[Any]:
     per_track = tuple(flag or i in mapped for i, flag in enumerate(program.per_track))
     merged = list(operands)
     for i, aval in enumerate(program.closed.in_avals):
@@ -164,11 +159,7 @@ def _batch(
     results = [
         x.reshape(size, tracks, *x.shape[1:]) for x in launch(wide, merged, size * tracks, backend)
     ]
-    results = [
-        x.sum(1, dtype=x.dtype) if flag else x
-        for x, flag in zip(results, program.summed, strict=True)
-    ]
-    return results, [0] * len(results)
+    return program.totalled(results, 1)
 
 
 def _drop_unused(used: Sequence[bool], equation: Any) -> tuple[list[bool], Any]:
@@ -191,8 +182,14 @@ def _drop_unused(used: Sequence[bool], equation: Any) -> tuple[list[bool], Any]:
 
 _launch.def_impl(lambda *operands, **params: jax.jit(partial(_launch.bind, **params))(*operands))
 _launch.def_abstract_eval(_shapes)
-mlir.register_lowering(_launch, mlir.lower_fun(_off_cpu, multiple_results=True))
-mlir.register_lowering(_launch, mlir.lower_fun(_on_cpu, multiple_results=True), platform="cpu")
-ad.primitive_jvps[_launch] = jvp_by(on_xla)
+mlir.register_lowering(
+    _launch, mlir.lower_fun(_over_maps(_off_cpu, in_turn=False), multiple_results=True)
+)
+mlir.register_lowering(
+    _launch,
+    mlir.lower_fun(_over_maps(_on_cpu, in_turn=True), multiple_results=True),
+    platform="cpu",
+)
+ad.primitive_jvps[_launch] = jvp_by(_over_maps(on_xla, in_turn=False))
 batching.primitive_batchers[_launch] = _batch
 partial_eval.dce_rules[_launch] = _drop_unused

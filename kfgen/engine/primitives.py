@@ -122,6 +122,7 @@ _SCALAR: dict[str, Callable[..., Node]] = {
     "shift_right_logical": partial(_shift, "lshr"),
     "select_n": select,
 }
+ELEMENTWISE = frozenset(_SCALAR)
 
 
 def _elementwise(function: Callable[..., Node], equation: Any, *operands: Nodes) -> Nodes:

@@ -25,6 +25,7 @@ from kfgen.montecarlo.terms import Centre
 from kfgen.params import POSITIVE, Domain, numbers
 from kfgen.states import scored_states
 
+STATISTICS = (*REDUCTIONS, "bound")
 _PERCENT = Domain("above 0 and below 100", 0.0, 100.0)
 _BOUNDED = tuple(name for name in REDUCTIONS if name.endswith("_rmse"))
 
@@ -58,11 +59,10 @@ def _chosen_prior(prior: Gaussian | str | None, scenario: Scenario) -> Gaussian 
 
 
 def _kept(keep: str | Iterable[str] | None) -> tuple[str, ...]:
-    choices = (*REDUCTIONS, "bound")
-    kept = choices if keep is None else wanted(keep) or ()
-    if unknown := set(kept) - set(choices):
-        raise ValueError(f"keep names {unknown.pop()!r}; choose from {', '.join(choices)}.")
-    return tuple(name for name in choices if name in kept)
+    kept = STATISTICS if keep is None else wanted(keep) or ()
+    if unknown := set(kept) - set(STATISTICS):
+        raise ValueError(f"keep names {unknown.pop()!r}; choose from {', '.join(STATISTICS)}.")
+    return tuple(name for name in STATISTICS if name in kept)
 
 
 def method_for(kept: Sequence[str], backend: str, dtype: Any) -> Method:

@@ -1,0 +1,226 @@
+"""Runs a jaxpr for one track on XLA for many, with the tracks on the last axis of every array.
+
+`vmap` puts them first and leaves thousands of tiny matrix products. Here a product is a short sum
+of elementwise terms, each running along the tracks: the layout that vector units and GPUs want.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+
+from kfgen.engine.interpreter import CALLS, scan_counts
+from kfgen.engine.primitives import ELEMENTWISE
+
+_LONGEST_UNROLLED_SUM, _LARGEST_FUSED_JOIN = 32, 8
+
+
+class Value(NamedTuple):
+    """An array that is `wide` has a last axis of tracks; another is the same for all."""
+
+    array: Any
+    wide: bool
+
+
+def _open(closed: Any) -> Any:
+    return closed if hasattr(closed, "invars") else closed.jaxpr
+
+
+def _widths(closed: Any, operands: Sequence[bool]) -> list[bool]:
+    """Which results of a jaxpr depend on a wide operand."""
+    jaxpr = _open(closed)
+    wide = {variable for variable, flag in zip(jaxpr.invars, operands, strict=True) if flag}
+
+    def read(atoms: Sequence[Any]) -> list[bool]:
+        return [not isinstance(atom, Literal) and atom in wide for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        name, flags = equation.primitive.name, read(equation.invars)
+        if any(flags):
+            results = [True] * len(equation.outvars)
+            if name in CALLS:
+                results = _widths(equation.params[CALLS[name]], flags)
+            wide.update(v for v, flag in zip(equation.outvars, results, strict=True) if flag)
+    return read(jaxpr.outvars)
+
+
+def _settled(carried: list[bool], following: Callable[[list[bool]], list[bool]]) -> list[bool]:
+    """Which of a loop's carried values are wide on some pass."""
+    while (more := [a or b for a, b in zip(carried, following(carried), strict=False)]) != carried:
+        carried = more
+    return carried
+
+
+def _flags(values: Sequence[Value]) -> list[bool]:
+    return [value.wide for value in values]
+
+
+def _fenced(function: Callable[..., Any], *operands: Any) -> Any:
+    """`function(*operands)` on operands that are already in memory.
+
+    XLA's CPU compiler would fuse in whatever made them, and recompute that for each use. It drops
+    an optimization barrier before it fuses, but it does not look through a conditional.
+    """
+    like = jax.eval_shape(function, *operands)
+    always = lax.optimization_barrier(jnp.array(True))
+    return lax.cond(always, function, lambda *_: jnp.zeros(like.shape, like.dtype), *operands)
+
+
+def _product(equation: Any, unrolled: bool, left: Any, right: Any) -> Any:
+    """A `dot_general` of operands whose last axis is the tracks, or has length one."""
+    (left_sum, right_sum), (left_batch, right_batch) = equation.params["dimension_numbers"]
+    result = equation.outvars[0].aval
+
+    def arranged(x: Any, batch: Any, summed: Any) -> Any:
+        free = [axis for axis in range(x.ndim - 1) if axis not in (*batch, *summed)]
+        sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (summed, batch, free)]
+        x = x.astype(result.dtype).transpose(*summed, *batch, *free, x.ndim - 1)
+        return x.reshape(*sizes, x.shape[-1])
+
+    a = arranged(left, left_batch, left_sum)[:, :, :, None]
+    b = arranged(right, right_batch, right_sum)[:, :, None]
+    if unrolled and 0 < len(a) <= _LONGEST_UNROLLED_SUM:
+        total = reduce(jnp.add, map(jnp.multiply, jnp.unstack(a), jnp.unstack(b)))
+    else:
+        total = (a * b).sum(0, dtype=result.dtype)
+    return total.reshape(*result.shape, total.shape[-1])
+
+
+class Lanes:
+    """Evaluates jaxprs for `tracks` tracks. It drops custom derivatives: use it only to lower."""
+
+    def __init__(self, tracks: int, on_cpu: bool) -> None:
+        self.tracks, self.on_cpu = tracks, on_cpu
+
+    def widened(self, value: Value, wide: bool = True) -> Any:
+        x = value.array
+        if value.wide or not wide:
+            return x
+        return lax.broadcast_in_dim(x, (*np.shape(x), self.tracks), range(np.ndim(x)))
+
+    def _as(self, values: Sequence[Value], flags: Sequence[bool]) -> list[Any]:
+        return list(map(self.widened, values, flags))
+
+    def call(self, closed: Any, operands: Sequence[Value]) -> list[Value]:
+        jaxpr = _open(closed)
+        values = dict(zip(jaxpr.invars, operands, strict=True))
+        for variable, x in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            values[variable] = Value(jnp.asarray(x), False)
+
+        def read(atom: Any) -> Value:
+            if isinstance(atom, Literal):
+                return Value(np.asarray(atom.val, atom.aval.dtype), False)
+            return values[atom]
+
+        for equation in jaxpr.eqns:
+            results = self._equation(equation, [read(atom) for atom in equation.invars])
+            values.update(zip(equation.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _equation(self, equation: Any, operands: list[Value]) -> list[Value]:
+        primitive, wide = equation.primitive, any(_flags(operands))
+        if primitive.name in CALLS:
+            return self.call(equation.params[CALLS[primitive.name]], operands)
+        if wide and primitive.name == "scan":
+            return self._scan(equation, operands)
+        if wide and primitive.name == "while":
+            return self._while(equation, operands)
+        if wide:
+            results = self._along_tracks(equation, operands)
+        else:
+            results = primitive.bind(*(x.array for x in operands), **equation.params)
+        return [Value(x, wide) for x in (results if primitive.multiple_results else [results])]
+
+    def _along_tracks(self, equation: Any, operands: list[Value]) -> Any:
+        name, params, x = equation.primitive.name, equation.params, operands[0].array
+        shape = (*equation.outvars[0].aval.shape, self.tracks) if equation.outvars else ()
+
+        def bind(*arrays: Any) -> Any:
+            return equation.primitive.bind(*arrays, **params)
+
+        if name == "dot_general":
+            product = partial(_product, equation, self.on_cpu)
+            factors = [value.array if value.wide else value.array[..., None] for value in operands]
+            return _fenced(product, *factors) if self.on_cpu else product(*factors)
+        if name == "broadcast_in_dim":
+            return lax.broadcast_in_dim(x, shape, (*params["broadcast_dimensions"], len(shape) - 1))
+        if name == "reshape" and params["dimensions"] is None:
+            return x.reshape(shape)
+        if name == "transpose":
+            return x.transpose(*params["permutation"], x.ndim - 1)
+        if name == "squeeze":
+            return x.reshape(shape)
+        if name == "concatenate" and self.on_cpu and math.prod(shape[:-1]) > _LARGEST_FUSED_JOIN:
+            return _fenced(bind, *map(self.widened, operands))
+        if name in ("concatenate", "stack", "unstack"):
+            return bind(*map(self.widened, operands))
+        if name in ELEMENTWISE:
+            return bind(*(jnp.broadcast_to(self.widened(value), shape) for value in operands))
+        axes = tuple(-1 if value.wide else None for value in operands)
+        return jax.vmap(bind, axes, -1)(*(value.array for value in operands))
+
+    def _scan(self, equation: Any, operands: list[Value]) -> list[Value]:
+        closed, (fixed, count) = equation.params["jaxpr"], scan_counts(equation)
+        constants, first, series = (
+            operands[:fixed],
+            operands[fixed:][:count],
+            operands[fixed:][count:],
+        )
+
+        def results(carried: list[bool]) -> list[bool]:
+            return _widths(closed, [*_flags(constants), *carried, *_flags(series)])
+
+        carried = _settled(_flags(first), results)
+        flags = carried + results(carried)[count:]
+
+        def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            given = [*constants, *map(Value, carry, carried), *map(Value, row, _flags(series))]
+            outputs = self._as(self.call(closed, given), flags)
+            return outputs[:count], outputs[count:]
+
+        last, kept = lax.scan(
+            body,
+            self._as(first, carried),
+            [value.array for value in series],
+            **{key: equation.params[key] for key in ("length", "reverse")},
+        )
+        return list(map(Value, [*last, *kept], flags))
+
+    def _while(self, equation: Any, operands: list[Value]) -> list[Value]:
+        params = equation.params
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        for_test, for_body, initial = operands[:first], operands[first:second], operands[second:]
+
+        def following(carried: list[bool]) -> list[bool]:
+            (uneven,) = _widths(params["cond_jaxpr"], [*_flags(for_test), *carried])
+            return [
+                uneven or x for x in _widths(params["body_jaxpr"], [*_flags(for_body), *carried])
+            ]
+
+        carried = _settled(_flags(initial), following)
+
+        def active(carry: list[Any]) -> Value:
+            return self.call(params["cond_jaxpr"], [*for_test, *map(Value, carry, carried)])[0]
+
+        def body(old: list[Any]) -> list[Any]:
+            given = [*for_body, *map(Value, old, carried)]
+            new, (going, uneven) = (
+                self._as(self.call(params["body_jaxpr"], given), carried),
+                active(old),
+            )
+            if not uneven:
+                return new
+            # A track that has finished waits for the rest.
+            return [
+                lax.select(jnp.broadcast_to(going, a.shape), a, b)
+                for a, b in zip(new, old, strict=True)
+            ]
+
+        last = lax.while_loop(lambda x: jnp.any(active(x).array), body, self._as(initial, carried))
+        return list(map(Value, last, carried))

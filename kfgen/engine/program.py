@@ -1,0 +1,42 @@
+"""What the engine runs: a computation for one track."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+
+from kfgen.engine.kernel import Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A closed jaxpr for one track; which operands have a track axis; which results are summed."""
+
+    closed: Any
+    per_track: tuple[bool, ...]
+    summed: tuple[bool, ...]
+    kernels: dict[tuple[int, bool], Kernel] = field(default_factory=dict, init=False)
+
+    @staticmethod
+    def trace(
+        function: Callable[..., Sequence[Any]],
+        operands: Sequence[Any],
+        per_track: Sequence[bool],
+        summed: Sequence[bool],
+    ) -> "Program":
+        examples = [
+            jax.ShapeDtypeStruct(x.shape[1:] if flag else x.shape, x.dtype)
+            for x, flag in zip(operands, per_track, strict=True)
+        ]
+        return Program(jax.make_jaxpr(function)(*examples), tuple(per_track), tuple(summed))
+
+    def totalled(self, results: Sequence[Any], axis: int = 0) -> list[Any]:
+        """The results, with those that are to be summed added up over this axis of tracks."""
+        return [
+            x.sum(axis, dtype=x.dtype) if flag else x
+            for x, flag in zip(results, self.summed, strict=True)
+        ]
+
+    def __repr__(self) -> str:
+        return f"Program({self.closed})"

@@ -1,0 +1,267 @@
+"""Most tests share one small linear model, and so one compiled study."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import kfgen as kf
+from kfgen.montecarlo.chunks import chunk_sums
+
+TIMES, RUNS = np.arange(20.0), 500
+START = kf.Gaussian([0, 10], np.diag([25.0, 4]))
+
+
+def line(q=0.5, sigma=2.0):
+    return kf.Model(kf.ConstantVelocity("x", q=q), {"gauge": kf.Position("x", sigma=sigma)})
+
+
+def scene(detection=1.0, bias=0.0, dt=1.0):
+    reporting = {"gauge": kf.Reporting(detection=detection, bias=bias)}
+    return kf.Scenario(line(), dt * TIMES, START, reporting=reporting)
+
+
+FILTERS = {"matched": kf.KalmanFilter(line()), "stiff": kf.KalmanFilter(line(q=0.02))}
+MATCHED = {"matched": FILTERS["matched"]}
+
+
+@pytest.fixture(scope="module")
+def study():
+    return kf.monte_carlo(FILTERS, scene(), 20_000, chunk=512)
+
+
+def stored(filter, scenario, prior, seed=0):
+    """The same runs kept whole: the estimates, and the filtered and predicted errors."""
+    tracks = kf.simulate(scenario, RUNS, seed)
+    estimates = filter.run(tracks, prior)
+    truth = np.asarray(tracks.truth)
+    return (
+        estimates,
+        np.asarray(estimates.mean) - truth,
+        np.asarray(estimates.predicted_mean) - truth,
+    )
+
+
+def test_every_statistic_equals_that_of_the_stored_runs():
+    scenario = scene(detection=0.8, bias=1.0)
+    found = kf.monte_carlo(FILTERS, scenario, RUNS, seed=5)["stiff"]
+    estimates, error, ahead = stored(FILTERS["stiff"], scenario, START, seed=5)
+    cov = np.asarray(estimates.cov)
+    far = np.abs(error[:, 3:, 0]) > 10 * np.sqrt(cov[:, 3:, 0, 0])
+    lost = np.cumsum(far[:, 2:] & far[:, 1:-1] & far[:, :-2], axis=1) > 0
+    expected = {
+        "position_rmse": np.sqrt((error[..., 0] ** 2).mean(0)),
+        "velocity_rmse": np.sqrt((error[..., 1] ** 2).mean(0)),
+        "predicted_position_rmse": np.sqrt((ahead[..., 0] ** 2).mean(0)),
+        "predicted_velocity_rmse": np.sqrt((ahead[..., 1] ** 2).mean(0)),
+        "total_prediction_error": 3 * ahead[..., 0].std(0) + np.abs(ahead[..., 0].mean(0)),
+        "bias": error.mean(0),
+        "spread": error.std(0),
+        "sigma": np.sqrt(np.diagonal(cov.mean(0), axis1=1, axis2=2)),
+        "nees": np.einsum("rsi,rsij,rsj->s", error, np.linalg.inv(cov), error) / RUNS,
+        "nis": np.nanmean(np.asarray(estimates.nis["gauge"]), axis=0),
+        "lost": np.r_[np.zeros(5), lost.mean(0)],
+    }
+    for name, value in expected.items():
+        np.testing.assert_allclose(getattr(found, name), value, rtol=1e-9, atol=1e-12, err_msg=name)
+    later = np.abs(error[:, 3:, 0])
+    assert found.overall("position_rmse").value == pytest.approx(np.sqrt((later**2).mean()))
+    np.testing.assert_allclose(
+        found.overall("percentiles").value, np.percentile(later, [50, 90, 99]), rtol=0.01
+    )
+
+
+def test_a_start_from_measurements_is_that_of_run_even_when_the_first_are_missed():
+    scenario, filter = scene(detection=0.6), kf.GHFilter(line(), 0.5, 0.2)
+    options = {"prior": "measurements", "keep": ("position_rmse", "lost"), "lost_at": 3.0}
+    found = kf.monte_carlo({"g-h": filter}, scenario, RUNS, **options)["g-h"]
+    estimates, error, _ = stored(filter, scenario, None)
+    started = np.cumsum(np.isfinite(np.asarray(estimates.nis["gauge"])), axis=1) > 0
+    np.testing.assert_array_equal(found.counted, started.sum(0))
+    np.testing.assert_allclose(
+        found.position_rmse**2, np.mean(error[..., 0] ** 2, 0, where=started)
+    )
+    far = (started & (np.abs(error[..., 0]) > 3))[:, 3:]
+    lost = (far[:, 2:] & far[:, 1:-1] & far[:, :-2]).any(1).sum()
+    exact = stats.binomtest(lost, RUNS).proportion_ci()
+    assert lost > 20 and found.overall("lost") == pytest.approx((lost / RUNS, *exact))
+    assert found.nees is None and not found.diverged.any()
+
+
+def test_a_matched_filter_is_consistent_and_on_the_bound(study):
+    matched = study["matched"]
+    np.testing.assert_allclose(study.bound.position_rmse, matched.sigma[:, 0], rtol=1e-9)
+    np.testing.assert_allclose(matched.position_rmse, matched.sigma[:, 0], rtol=0.02)
+    normal = stats.halfnorm.ppf([0.5, 0.9, 0.99]) * matched.sigma[:, :1]
+    np.testing.assert_allclose(matched.percentiles, normal, rtol=0.04)
+    for name, freedom in (("nees", 2), ("nis", 1)):
+        expected, low, high = matched.chi_square(name, 0.999)
+        assert (expected == freedom).all()
+        assert high[0] == pytest.approx(stats.chi2.ppf(0.9995, freedom * 20_000) / 20_000)
+        assert ((low < getattr(matched, name)) & (getattr(matched, name) < high)).all()
+    verdict = study.verdict()
+    assert "By position RMSE, 'matched' is best" in verdict and "1.00 times the Cram" in verdict
+    assert "'matched' is consistent:" in verdict and "'stiff' is overconfident" in verdict
+
+
+def test_intervals_cover_the_exact_value_as_often_as_they_claim(study):
+    sigma = study["matched"].sigma[3:, 0]
+    exact = {"position_rmse": np.sqrt((sigma**2).mean()), "nees": 2, "nis": 1}
+    close = MATCHED | {"close": kf.KalmanFilter(line(q=0.4))}
+    hits, gaps = [], []
+    for seed in range(100):
+        one = kf.monte_carlo(close, scene(), RUNS, seed)
+        brackets = [one["matched"].overall(name, 0.8) for name in exact]
+        hits.append([b.low < x < b.high for b, x in zip(brackets, exact.values(), strict=True)])
+        gaps.append(one.difference("close", "matched"))
+    assert np.mean(hits, axis=0) == pytest.approx(0.8, abs=0.12)
+    value, low, high = np.transpose(gaps)
+    assert np.mean(high - value) == pytest.approx(2.04 * value.std(), rel=0.25)
+    assert np.mean(high - low) < 0.2 * (brackets[0].high - brackets[0].low)
+
+
+def test_the_bound_of_a_scripted_turn_is_the_inverse_of_its_fisher_information():
+    radar = {"radar": kf.Spherical(sigma_range=30.0, sigma_azimuth=2e-3)}
+    mean, cov = np.array([9e3, 200, 6e3, 0]), np.diag([50, 1, 50, 1]) ** 2
+    scenario = kf.Scenario.scripted([kf.Turn(99, g=2)], radar, TIMES, kf.Gaussian(mean, cov))
+    singer = kf.ExtendedKalmanFilter(kf.Model(kf.Singer("xy", sigma=20.0, tau=20.0), radar))
+    found = kf.monte_carlo({"singer": singer}, scenario, RUNS, keep=("bound", "position_rmse"))
+
+    def path(first):
+        v = first[1] + 1j * first[3]
+        rate = 2 * 9.80665 / abs(v)
+        z = first[0] + 1j * first[2] + v * (np.exp(1j * rate * TIMES) - 1) / (1j * rate)
+        return np.array([z.real, z.imag, abs(z) / 30, np.angle(z) / 2e-3])
+
+    slopes = np.stack([path(mean + d) - path(mean - d) for d in 0.01 * np.eye(4)], -1) / 0.02
+    information = np.linalg.inv(cov) + np.einsum("csi,csj->sij", slopes[2:], slopes[2:]).cumsum(0)
+    least = np.einsum("csi,sij,csj->s", slopes[:2], np.linalg.inv(information), slopes[:2])
+    np.testing.assert_allclose(found.bound.position_rmse, np.sqrt(least), rtol=2e-3)
+    assert (found["singer"].position_rmse[3:] > found.bound.position_rmse[3:]).all()
+
+
+def test_diverged_runs_are_counted_and_spoil_no_others():
+    def noise(s, p, t):
+        return {"vx": jnp.sqrt(150 - s.x)}  # NaN once the estimate passes 150 m
+
+    model = kf.Model(
+        kf.Dynamics(("x", "vx"), lambda s, p, t: {"x": s.vx}, step_noise=noise), line().sensors
+    )
+    fragile = kf.ExtendedKalmanFilter(model)
+    study = kf.monte_carlo({"fragile": fragile}, scene(), RUNS, keep=("position_rmse", "lost"))
+    estimates, error, _ = stored(fragile, scene(), START)
+    error = np.where(np.isnan(estimates.cov).any((2, 3)), np.nan, error[..., 0])
+    found = study["fragile"]
+    assert 0.3 * RUNS < found.diverged[-1] < RUNS
+    np.testing.assert_array_equal(found.diverged, np.isnan(error).sum(0))
+    np.testing.assert_allclose(found.position_rmse**2, np.nanmean(error**2, axis=0))
+    np.testing.assert_allclose(found.lost, found.diverged / RUNS)
+    assert f"in {found.diverged[-1]} of 500 runs" in study.verdict()
+
+
+def test_chunk_and_back_end_change_nothing_and_float32_little(study):
+    keep = {"keep": ("position_rmse", "nees", "percentiles")}
+    others = {
+        1e-10: kf.monte_carlo(MATCHED, scene(), 20_000, chunk=3000, backend="xla", **keep),
+        1e-4: kf.monte_carlo(MATCHED, scene(), 20_000, dtype="float32", **keep),
+    }
+    for tolerance, other in others.items():
+        for name in keep["keep"]:
+            np.testing.assert_allclose(
+                other["matched"].overall(name), study["matched"].overall(name), rtol=tolerance
+            )
+
+
+def test_a_huge_bias_does_not_swamp_the_spread(study):
+    biased = kf.monte_carlo(MATCHED, scene(bias=1e9), 20_000, chunk=512)["matched"]
+    assert biased.bias[-1, 0] == pytest.approx(1e9, rel=0.01)
+    np.testing.assert_allclose(biased.spread, study["matched"].spread, rtol=1e-6)
+
+
+def test_a_sweep_compiles_nothing_new_and_gives_a_frame(study):
+    def design(dt, q):
+        return {"kalman": kf.KalmanFilter(line(q))}, scene(dt=dt)
+
+    compiled = chunk_sums._cache_size()
+    sweep = kf.monte_carlo_sweep(design, {"dt": [1, 2.5], "q": [0.02, 0.5, 9]}, 2000, chunk=512)
+    assert chunk_sums._cache_size() == compiled
+    frame = sweep.to_frame().query("filter == 'kalman' and statistic == 'position_rmse'")
+    assert len(frame) == 6 and frame.loc[frame.groupby("dt").value.idxmin()].q.tolist() == [
+        0.5,
+        0.5,
+    ]
+    assert len(str(sweep).splitlines()) == 7
+    steps = study.to_frame(by_step=True).query("filter == 'stiff' and statistic == 'bias.vx'")
+    np.testing.assert_array_equal(steps[["time", "value"]].T, [TIMES, study["stiff"].bias[:, 1]])
+
+
+def test_a_single_run_has_values_but_no_intervals():
+    study = kf.monte_carlo(FILTERS, scene(), 1)
+    value, low, _ = study["matched"].overall("position_rmse")
+    assert value > 0 and np.isnan(low) and "cannot tell" in study.verdict()
+    assert "matched" in str(study)
+
+
+def test_a_checkpoint_of_another_study_is_refused_and_kept(tmp_path):
+    path = tmp_path / "study.npz"
+
+    def run(filters=MATCHED, scenario=None, runs=RUNS, seed=0):
+        return kf.monte_carlo(filters, scenario or scene(), runs, seed, checkpoint=path)
+
+    first, saved = run(), path.read_bytes()
+    assert str(run()) == str(first)
+    for change in [
+        {"seed": 1},
+        {"runs": 400},
+        {"filters": FILTERS},
+        {"scenario": scene(bias=1e-9)},
+    ]:
+        with pytest.raises(ValueError, match="not a checkpoint of this study"):
+            run(**change)
+    assert path.read_bytes() == saved
+    for damaged in (saved[:-99], saved[:5000] + b"?" + saved[5001:], b""):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="not a checkpoint of this study"):
+            run()
+
+
+def test_a_checkpoint_notices_a_change_inside_a_formula(tmp_path):
+    def run(gain):
+        model = kf.Model(
+            line().dynamics, {"gauge": kf.Sensor(lambda s, p, t: {"x": gain * s.x}, 2.0)}
+        )
+        filters = {"kalman": kf.KalmanFilter(model)}
+        kf.monte_carlo(filters, scene(), 50, keep="nees", checkpoint=tmp_path / "study.npz")
+
+    run(1.0)
+    with pytest.raises(ValueError, match="not a checkpoint of this study"):
+        run(1.001)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"runs": 0}, "whole number"),
+        ({"keep": "rmse"}, "position_rmse"),
+        ({"prior": "first"}, "measurements"),
+        ({"percentiles": [100]}, "below 100"),
+        ({"filters": FILTERS["matched"]}, "dict by name"),
+        (
+            {
+                "scenario": kf.Scenario.recorded(
+                    {"x": TIMES}, {"gps": kf.Position("x", sigma=1)}, TIMES
+                )
+            },
+            "no sensor of that name",
+        ),
+    ],
+)
+def test_a_bad_study_is_explained(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        kf.monte_carlo(**{"filters": MATCHED, "scenario": scene(), "runs": 9} | options)
+
+
+def test_a_study_under_jit_points_to_the_alternatives():
+    with pytest.raises(TypeError, match="monte_carlo_sweep"):
+        jax.jit(lambda q: kf.monte_carlo({"a": kf.KalmanFilter(line(q))}, scene(), 9))(1.0)

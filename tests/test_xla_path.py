@@ -1,0 +1,119 @@
+"""The tracks-last layout against plain vmap, and what is lowered for a GPU."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import kfgen as kf
+from kfgen.engine.launch import launch
+from kfgen.engine.program import Program
+from kfgen.engine.xla import in_lanes, on_xla
+from kfgen.montecarlo import study
+from kfgen.montecarlo.chunks import chunk_sums, split_for
+from kfgen.montecarlo.sums import Job
+
+TRACKS = 301  # two tiles, and the second is not full
+
+
+def tangled(A, x, rows):
+    """Products, movement, a scan with a shared carry, and a loop whose length differs by track."""
+
+    def step(carry, row):
+        x, shared = carry
+        outer = jnp.concatenate([jnp.outer(x, row), A], axis=1)
+        x = jnp.tanh(jnp.einsum("ij,kj->ik", outer, outer).T @ x / 9 + jnp.stack([*row[::-1]]))
+        return (jnp.where(x > 0, x, x[jnp.argmax(row)]), A @ shared), (x.reshape(3, 1), shared)
+
+    (x, _), (path, shared) = jax.lax.scan(step, (x, A[0]), rows, reverse=True)
+    grown, count = jax.lax.while_loop(
+        lambda c: c[0] @ c[0] < 50, lambda c: (1.7 * c[0] + 0.1, c[1] + 1), (x, 0)
+    )
+    return [path, shared, jnp.sort(grown).at[1].add(2.0), count, jnp.cumsum(x)]
+
+
+@pytest.fixture(scope="module")
+def case():
+    rng = np.random.default_rng(0)
+    operands = [rng.normal(size=shape) for shape in [(3, 3), (TRACKS, 3), (TRACKS, 4, 3)]]
+    program = Program.trace(tangled, operands, [False, True, True], [False] * 3 + [True] * 2)
+    return program, operands
+
+
+def assert_same(found, expected):
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-11)
+
+
+def test_both_layouts_equal_vmap(case):
+    program, operands = case
+    options = {"program": program, "tracks": TRACKS}
+    expected = jax.jit(lambda *x: on_xla(*x, **options))(*operands)
+    assert_same(launch(program, operands, TRACKS, "xla"), expected)
+    for_a_gpu = jax.jit(lambda *x: program.totalled(in_lanes(*x, on_cpu=False, **options)))
+    assert_same(for_a_gpu(*operands), expected)
+
+
+@pytest.mark.parametrize("backend", ["xla", "kernel"])
+def test_nested_maps_and_forward_derivatives_of_a_launch(backend):
+    x, scales = np.linspace(0, 1, 140).reshape(70, 2), np.arange(6.0).reshape(2, 3)
+    program = Program.trace(
+        lambda a, x: [jnp.sin(a * x), x @ x * a], [scales[0, 0], x], [False, True], [False, True]
+    )
+
+    def everything(run):
+        inner = jax.vmap(lambda a, x: run(a, x), (0, None))
+        outer = jax.vmap(inner, (0, 1))
+        return jax.jvp(lambda a: outer(a, np.stack([x, 2 * x], 1)), [scales], [scales + 1])
+
+    found = jax.jit(lambda: everything(lambda *xs: launch(program, xs, 70, backend)))()
+    assert_same(
+        found, jax.jit(lambda: everything(lambda a, x: [jnp.sin(a * x), (x * x).sum() * a]))()
+    )
+
+
+SENSORS = {"radar": kf.Spherical(sigma_range=30.0, sigma_azimuth=2e-3)}
+START = kf.Gaussian([3e4, 100, 6e4, -50], np.diag([1e4, 100] * 2))
+
+
+def ekf(q):
+    return kf.ExtendedKalmanFilter(kf.Model(kf.ConstantVelocity("xy", q=q), SENSORS))
+
+
+def assert_fit_for_a_gpu(function, *arguments):
+    text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+    assert "stablehlo.while" in text
+    # A callback, a generated kernel and a LAPACK-style routine would each be a custom call.
+    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"Sharding"}
+    assert not re.search(r"stablehlo\.(cholesky|triangular_solve|infeed|outfeed|send|recv)", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_filtering_and_the_tuning_gradient_lower_for_cuda():
+    from kfgen.tuning.samples import Sample, Scorer
+
+    reports = {"radar": np.full((96, 8, 2), [6e4, 0.5])}
+    tracks = kf.Tracks(np.arange(8.0), reports, truth=np.zeros((96, 8, 4)))
+    assert_fit_for_a_gpu(jax.jit(lambda q: ekf(q).run(tracks).mean), 1.0)
+    scorer = Scorer(ekf(1.0).model, jnp.array(1.0), kf.TotalPredictionError(), 3, "auto")
+    loss = jax.grad(lambda q: scorer.score(ekf(q), Sample(tracks, START)).value)
+    assert_fit_for_a_gpu(jax.jit(loss), 1.0)
+
+
+def test_a_study_lowers_for_cuda():
+    reporting = {"radar": kf.Reporting(detection=0.9, outliers=0.01)}
+    scenario = kf.Scenario.scripted(
+        [kf.Turn(5, g=2)], SENSORS, np.arange(8.0), START, reporting=reporting
+    )
+    bound = Job(
+        None, scenario, START, np.zeros(2, np.uint32), np.uint32(4096), np.uint32(3), None, None
+    )
+    method = study.method_for(study.STATISTICS, "auto", np.float32)
+    split = split_for(4096, 8, None, None)._replace(together=True)
+    jobs = [study.job_for(ekf(1.0), bound), bound]
+    assert_fit_for_a_gpu(
+        jax.jit(lambda first: [chunk_sums(job, first, method, split) for job in jobs]), np.uint32(0)
+    )
