@@ -114,8 +114,9 @@ class Lanes:
             values[variable] = Value(jnp.asarray(x), False)
 
         def read(atom: Any) -> Value:
+            aval = atom.aval
             if isinstance(atom, Literal):
-                return Value(np.asarray(atom.val, atom.aval.dtype), False)
+                return Value(np.asarray(atom.val, aval.dtype), False)
             return values[atom]
 
         for equation in jaxpr.eqns:
