@@ -51,7 +51,7 @@ def jacobian(spherical):
 
 
 def converted(sensor, fill, at_fill=False):
-    """A report as a point and its precision. What is not measured is taken from the point `fill`."""
+    """A report as a point and its precision. What is not measured comes from `fill`."""
     site, reading, sigmas = sensor
     seen = polar(fill, site)
     filled = np.where(np.isnan(reading), seen, reading)

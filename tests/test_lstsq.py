@@ -8,7 +8,8 @@ from textbook import constant_velocity, finite_differences
 
 from kfgen import lstsq
 
-METHODS = "qr givens cordic householder modified_gram_schmidt classical_gram_schmidt".split()
+METHODS = ["qr", "givens", "cordic", "householder"]
+METHODS += ["modified_gram_schmidt", "classical_gram_schmidt"]
 EXAMPLE = np.array([[1.0, 0.9], [0.9, 1.0], [1.0, 1.0]])
 
 

@@ -206,6 +206,22 @@ def test_a_wandering_bias_equals_the_augmented_textbook_filter():
     assert_allclose(estimates.mean, plain["mean"], atol=1e-12)
 
 
+def test_tune_finds_a_bias_between_sensors_on_two_platforms():
+    def model(bias):
+        radar = kf.Spherical(
+            sigma_range=5.0, sigma_azimuth=0.01, platform="a", bias={"range": bias}
+        )
+        ranger = kf.Spherical(sigma_range=5.0, platform="b", stabilized=True)
+        return kf.Model(kf.Polynomial("xy", 0, q=1.0), {"radar": radar, "ranger": ranger})
+
+    t, start = np.arange(30.0), kf.Gaussian([0, 2000], 100 * np.eye(2))
+    inputs = {"a_position": np.outer(t, [9, 0]), "a_attitude": np.outer(t, [0.2, 0, 0])}
+    inputs["b_position"] = np.outer(t, [-9, 20])
+    tracks = kf.simulate(kf.Scenario(model(40.0), t, start, inputs=inputs), 100)
+    tuned = kf.tune(kf.ExtendedKalmanFilter(model(kf.Free(0.0))), tracks, prior=start)
+    assert_allclose(tuned.params["radar.bias_range"], 40, atol=1)
+
+
 def test_designs_with_every_option_are_saved_as_data(tmp_path):
     motion = kf.WithBiases(
         kf.Singer("xyz", sigma=kf.Free(1.0), tau=9.0), {"z0": 3, "b": 1}, tau={"b": 8}

@@ -95,7 +95,7 @@ class Live:
 
     @property
     def extras(self) -> dict[str, Array]:
-        """The filter's further fields of `Estimates`, such as "mode_probabilities", as they are now."""
+        """The filter's further fields of `Estimates` now, such as "mode_probabilities"."""
         return {} if self._state is None else self._extras(self._state.progress)
 
     @property
@@ -227,7 +227,7 @@ class Live:
         return self._advanced(self._settled(state, entry.time), entry, True)
 
     def _settled(self, state: _State, time: float) -> _State:
-        """A g-h filter's first update needs the first interval, so it is redone once that is known."""
+        """A g-h filter's first update needs the first interval, so it is redone with that."""
         if not state.opening or time == state.time:
             return state
         return self._open(state.opening, time - state.time)

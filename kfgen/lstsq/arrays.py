@@ -12,8 +12,8 @@ from kfgen.params import POSITIVE, numbers
 def finite(value: Any, name: str) -> Any:
     """Real or complex floating-point values: NumPy's if they are concrete."""
     if is_traced(value):
-        array = jnp.asarray(value)
-        return array if jnp.iscomplexobj(array) else numbers(array, name)
+        traced = jnp.asarray(value)
+        return traced if jnp.iscomplexobj(traced) else numbers(traced, name)
     array = np.asarray(value) if np.iscomplexobj(value) else numbers(value, name)
     if not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(array))[0].tolist()

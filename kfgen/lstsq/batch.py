@@ -27,7 +27,7 @@ class Fit(NamedTuple):
 
 
 def back_substitute(triangle: Array) -> tuple[Array, Array, Array]:
-    """From [U | Y1]: the solution, U⁻¹, and which columns depend on earlier ones, up to rounding."""
+    """From [U | Y1]: the solution, U⁻¹, and which columns depend on earlier ones."""
     size = len(triangle)
     U = triangle[:, :size]
     lengths = jnp.linalg.norm(jax.lax.stop_gradient(U), axis=0)
@@ -77,7 +77,7 @@ def _cholesky(cov: Any, rows: int) -> Array:
         slack = np.sqrt(np.finfo(cov.dtype).eps) * np.abs(cov).max()
         if not np.isfinite(root).all() or np.abs(cov - adjoint(cov)).max() > slack:
             raise ValueError("cov must be symmetric (Hermitian, if complex) and positive definite.")
-    return root  # type: ignore[no-any-return]
+    return root
 
 
 def solve(
@@ -109,12 +109,11 @@ def solve(
         raise ValueError("Give the noise as either sigma= or cov=, not both.")
     if weights is not None:
         weights = for_each_row(weights, "weights", rows, NONNEGATIVE)
+    noise = None if sigma is None else for_each_row(sigma, "sigma", rows)
     if cov is not None:
         noise = _cholesky(cov, rows)
         design = design.astype(jnp.result_type(design, 1j)) if jnp.iscomplexobj(noise) else design
-    else:
-        noise = None if sigma is None else for_each_row(sigma, "sigma", rows)
     with jax.default_matmul_precision("highest"):
         fit, dependent = _solve(design, values, noise, weights, method)
     check_rank(dependent)
-    return fit  # type: ignore[no-any-return]
+    return fit

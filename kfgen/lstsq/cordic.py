@@ -20,7 +20,7 @@ def _micro_rotations(x: Array, y: Array, angle: Array, steps: int, turn: Any) ->
     """`turn(y, angle)` says whether to go anticlockwise next; `angle` loses what is turned."""
     shifts = 2.0 ** -np.arange(steps)
 
-    def step(state: tuple[Array, ...], row: Array) -> tuple[tuple[Array, ...], None]:
+    def step(state: Any, row: Any) -> tuple[Any, None]:
         x, y, angle = state
         shift, arc = jnp.where(turn(y, angle), row[0], -row[0]), row[1]
         return (x - shift * y, y + shift * x, angle - jnp.sign(shift) * arc), None
@@ -78,9 +78,9 @@ def cordic_vector(x: Any, y: Any, steps: int | None = None) -> tuple[Array, Arra
     After `steps` micro-rotations the angle is good to 2**(1 - steps); by default, to rounding. The
     gain of 1.647 is divided out. The angle comes from sign decisions, so it has no gradient.
     """
-    return _vector(*_arguments(steps, x=x, y=y))  # type: ignore[no-any-return]
+    return _vector(*_arguments(steps, x=x, y=y))
 
 
 def cordic_rotate(x: Any, y: Any, angle: Any, steps: int | None = None) -> tuple[Array, Array]:
-    """(x, y) turned anticlockwise by `angle`, rad, elementwise, in `steps` as for `cordic_vector`."""
-    return _rotate(*_arguments(steps, x=x, y=y, angle=angle))  # type: ignore[no-any-return]
+    """(x, y) turned anticlockwise by `angle`, rad, with `steps` as for `cordic_vector`."""
+    return _rotate(*_arguments(steps, x=x, y=y, angle=angle))

@@ -20,7 +20,7 @@ _CRITERIA = ("determinant", "trace")
 
 
 def _partial_inverse(matrix: Array, tolerance: float) -> tuple[Array, Array]:
-    """The inverse over the rows that are independent, and whether all are. LAPACK can hang under vmap."""
+    """The inverse over the independent rows, and whether all are. LAPACK can hang under vmap."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     _, weights, reduced = eliminate(matrix, identity, tolerance=tolerance)
     with _precise():
@@ -49,7 +49,7 @@ def _pooled(means: Array, precisions: Array) -> tuple[Array, Array]:
 
 
 def fuse(means: Any, precisions: Any) -> Gaussian:
-    """The best estimate from independent `means`, (k, states), with `precisions`, (k, states, states).
+    """Fuse independent `means`, (k, states), with `precisions`, (k, states, states).
 
     A precision is the inverse of a covariance, and may be singular: a mean may then hold any finite
     value along the directions that it does not tell (Karwatka 2010).
@@ -90,7 +90,7 @@ def transform_precision(precision: Any, matrix: Any) -> Array:
     COVARIANCE.check(W, "precision")
     if len(A) > len(W) or (not is_traced(A) and np.linalg.matrix_rank(A) < len(A)):
         raise ValueError("The matrix has dependent rows, so y has no finite precision; drop some.")
-    return _transformed(W, A)  # type: ignore[no-any-return]
+    return _transformed(W, A)
 
 
 @partial(jax.jit, static_argnums=1)
@@ -126,7 +126,7 @@ def _best_weights(precisions: Array, criterion: str) -> Array:
         curvature = free @ jax.jacfwd(gradient)(weights) @ free
         solver = free @ _partial_inverse(curvature, float(info.eps) ** 0.6)[0] @ free
         step = solver @ gradient(weights, precisions)
-    return weights - (step - jax.lax.stop_gradient(step))  # type: ignore[no-any-return]
+    return weights - (step - jax.lax.stop_gradient(step))
 
 
 def _aligned(estimates: Sequence[Gaussian]) -> tuple[Array, Array, tuple[str, ...] | None]:

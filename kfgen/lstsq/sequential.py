@@ -25,7 +25,7 @@ def _update(triangle: Array, cost: Array, discount: Array, rows: Array) -> tuple
 
 
 class Sequential(eqx.Module):
-    """A running fit of `unknowns` numbers that stores only the `triangle` [U | Y1]. It needs no prior.
+    """A running fit of `unknowns` numbers that stores only the `triangle` [U | Y1].
 
     Each new row multiplies the earlier squared residuals by `discount`, the theta of a
     fading-memory filter. `dtype` is float64 by default, and may be complex. It is immutable:
@@ -48,7 +48,7 @@ class Sequential(eqx.Module):
         self.discount = leaf(discount.astype(self.cost.dtype))
 
     def _with(self, triangle: Array, cost: Array) -> Self:
-        return jax.tree.structure(self).unflatten([triangle, cost, self.discount])  # type: ignore[no-any-return]
+        return jax.tree.unflatten(jax.tree.structure(self), [triangle, cost, self.discount])
 
     def _own(self, array: Any) -> Array:
         if jnp.iscomplexobj(array) and not jnp.iscomplexobj(self.triangle):

@@ -79,8 +79,8 @@ def _linearized(model: Model, block: Block, prior: Gaussian | None, first: Array
         ]
         every, rows = jnp.ones(len(pick), bool), jnp.column_stack([pick, prior.mean - pick @ first])
         parts.append(_whitened(model.covariance_scale * prior.cov, rows, every, every))
-    stacked = [part.reshape(-1, size + 1) for part, _ in parts]
-    stacked = jnp.concatenate([*stacked, jnp.zeros((size, size + 1), first.dtype)])
+    blocks = [part.reshape(-1, size + 1) for part, _ in parts]
+    stacked = jnp.concatenate([*blocks, jnp.zeros((size, size + 1), first.dtype)])
     triangle = reduced(stacked, size, "qr")
     change, root, dependent = back_substitute(triangle)
     roots = sensitivity @ root[None]
@@ -91,7 +91,7 @@ def _linearized(model: Model, block: Block, prior: Gaussian | None, first: Array
         change[:, 0],
         jnp.linalg.norm(triangle[:, -1]),
         dependent,
-        sum(count.sum() for _, count in parts),
+        jnp.stack([count.sum() for _, count in parts]).sum(),
     )
 
 
@@ -166,8 +166,8 @@ def differential_correction(
                     "derivative on this path. Give them a positive sigma, or make those "
                     "channels NaN."
                 )
-            path = (jnp.asarray(x[:steps]) for x in (latest.mean, latest.cov))
-            return Trajectory(*path, float(latest.cost), done)  # type: ignore[call-arg]
+            mean, cov = (jnp.asarray(x[:steps]) for x in (latest.mean, latest.cov))
+            return Trajectory(mean, cov, float(latest.cost), done)
     raise ValueError(
         f"The fit still moved {latest.sigmas_moved:.3g} sigmas after {iterations} iterations. "
         "Give a better guess=, or raise iterations= or tolerance=."

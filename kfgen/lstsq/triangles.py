@@ -96,7 +96,7 @@ def _householder(matrix: Array, columns: int) -> Array:
         normal *= reciprocal(length, length > 0)
         return matrix - 2 * jnp.outer(normal, normal.conj() @ matrix)
 
-    return jax.lax.fori_loop(0, columns, reflect, matrix)[:columns]  # type: ignore[no-any-return]
+    return jax.lax.fori_loop(0, columns, reflect, matrix)[:columns]
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -156,7 +156,7 @@ def triangularize(matrix: Any, method: str = "qr") -> Array:
     "householder", "modified_gram_schmidt" or "classical_gram_schmidt".
     """
     matrix = checked_matrix(matrix, "matrix")
-    return reduced(matrix, min(matrix.shape), method)  # type: ignore[no-any-return]
+    return reduced(matrix, min(matrix.shape), method)
 
 
 def gram_schmidt(matrix: Any, *, modified: bool = True) -> tuple[Array, Array]:
@@ -165,4 +165,4 @@ def gram_schmidt(matrix: Any, *, modified: bool = True) -> tuple[Array, Array]:
     The classical form, with `modified` off, loses orthogonality on an ill-conditioned matrix.
     """
     matrix = checked_matrix(matrix, "matrix")
-    return _gram_schmidt(matrix, min(matrix.shape), modified)  # type: ignore[no-any-return]
+    return _gram_schmidt(matrix, min(matrix.shape), modified)

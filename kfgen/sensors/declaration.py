@@ -154,7 +154,7 @@ class Sensor(Parameterized):
         return as_matrix(given, self.channels, dtype)
 
     def covariance(self, s: Any, time: Any, inputs: Mapping[str, Any], dtype: Any) -> Array:
-        """R. Of a singular precision, it is an inverse with no variance where there is no precision."""
+        """R. For a singular precision, it is zero on the channels that are not kept."""
         matrix = self.noise_matrix(s, time, inputs, dtype)
         if not self.by_precision:
             return matrix

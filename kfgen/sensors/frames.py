@@ -85,11 +85,12 @@ class LocalFrame:
         points = np.asarray(numbers(points, "points"), float)
         if points.shape[-1:] not in ((2,), (3,)):
             raise ValueError(f"points has shape {points.shape}; give (..., 2) or (..., 3).")
-        east, north, up, *_ = *np.moveaxis(points, -1, 0), np.zeros(points.shape[:-1])
+        east, north = points[..., 0], points[..., 1]
+        up = points[..., 2] if points.shape[-1] == 3 else np.zeros_like(east)
         return np.stack(pymap3d.enu2geodetic(east, north, up, *self._origin), axis=-1)
 
     def rotation(self, latitude: Any, longitude: Any) -> Values:
-        """The matrix, (..., 3, 3), that takes east, north and up at another place into this frame."""
+        """The matrix, (..., 3, 3), from another place's east, north and up to this frame's."""
         import pymap3d
 
         there = [angle[..., None] for angle in _geodetic(latitude, longitude, 0.0)[:2]]
@@ -99,7 +100,7 @@ class LocalFrame:
     def pose(
         self, latitude: Any, longitude: Any, height: Any = 0.0, attitude: Any = (0.0, 0.0, 0.0)
     ) -> tuple[Values, Values]:
-        """The position and attitude in this frame, each (..., 3), of a sensor or platform elsewhere.
+        """The position and attitude in this frame, each (..., 3), of a sensor or a platform.
 
         `attitude` is its heading, pitch and roll, rad, against its own north and vertical.
         """

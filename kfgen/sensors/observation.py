@@ -69,7 +69,8 @@ def _guarded_channel(
     are cut off as well. A kernel shares the two evaluations.
     """
     if sensor.structure("measure", states).results[name].linear:
-        return *_channel(sensor.measure, states, name, point), jnp.array(True)
+        expected, row = _channel(sensor.measure, states, name, point)
+        return expected, row, jnp.array(True)
     frozen = jax.lax.stop_gradient(point)
     expected, row = _channel(sensor.measure, states, name, frozen)
     regular = jnp.isfinite(row.sum() + expected)
@@ -140,7 +141,7 @@ def located(sensor: Sensor, z: Array, report: Report) -> Mapping[str, Any]:
     assert sensor.locate is not None
     return sensor.locate(
         named_state(sensor.channels, z), named_params(sensor.params, report.inputs), report.time
-    )  # type: ignore[no-any-return]
+    )
 
 
 def position_channels(sensor: Sensor, states: tuple[str, ...]) -> np.ndarray[Any, Any]:
@@ -161,7 +162,7 @@ def locating_channels(sensor: Sensor, states: tuple[str, ...], sought: Any) -> n
 def displacement(
     sensor: Sensor, states: tuple[str, ...], seen: Observation, report: Report
 ) -> tuple[Array, Array]:
-    """The residual as a change of position, (axes,), and its slope against the residual, (axes, channels)."""
+    """The residual as a change of position, (axes,), and that change's slope, (axes, channels)."""
     axes = [axis for axis in "xyz" if axis in states]
     H = jnp.stack([seen.H[:, states.index(axis)] for axis in axes], axis=1)
     slope = pseudoinverse(H, seen.used & position_channels(sensor, states))

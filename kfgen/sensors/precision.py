@@ -28,7 +28,7 @@ class Fold(NamedTuple):
         return (self.mixing != 0).any(0)
 
     def log_stretch(self) -> Array:
-        """What makes a density of the kept sums one along the informed directions, whichever were kept."""
+        """Makes the kept sums' log density that along the informed directions."""
         gram = self.mixing @ self.mixing.T
         return 0.5 * log_product(
             jnp.where(self.kept, eliminate(gram, gram[:, :0], self.kept)[0], 1)
@@ -56,7 +56,7 @@ def _inverse(W: Array, used: Array) -> Array:
 
 
 def _kept_rows(W: Array, present: Array, kept: Array) -> Array:
-    """With the missing channels in the inverse, their errors are averaged out, not taken as zero."""
+    """Missing channels join the inverse, so their errors are averaged out, not taken as zero."""
     inverse = _inverse(W, kept | (_pivots(W, present) & ~present))
     return jnp.where(kept[:, None], inverse, 0)
 
