@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from textbook import constant_velocity, kalman
 
 import kfgen as kf
-from kfgen.filters.live import Live
 
 LINE = kf.Model(kf.ConstantVelocity("x", q=4.0), {"s": kf.Position("x", sigma=5.0)})
 KALMAN, PRIOR = kf.KalmanFilter(LINE), kf.Gaussian([0, 10], np.diag([100, 25]))
@@ -18,7 +17,7 @@ def fed(live, times, z, order):
 
 @pytest.mark.parametrize("late", ["replay", "one_step"])
 def test_blairs_late_report(late):
-    estimate = fed(Live(KALMAN, PRIOR, None, late=late), [0, 1.2, 2], [np.nan, 15, 17], [0, 2, 1])
+    estimate = fed(KALMAN.live(PRIOR, late=late), [0, 1.2, 2], [np.nan, 15, 17], [0, 2, 1])
     assert_allclose(estimate.mean, [19.159301652, 8.45703756066], rtol=1e-9)
     assert_allclose(estimate.cov.ravel()[1:], [8.91021417822, 8.91021417822, 17.5204577544], 1e-9)
 
@@ -30,7 +29,7 @@ def test_late_reports_give_the_result_in_order(late):
         times, z = np.cumsum(rng.uniform(0.1, 3, 9)), rng.normal(0, 20, (9, 1))
         times[4] = times[3]
         order = [0, *rng.permutation(8) + 1] if late == "replay" else [0, 3, 4, 1, 2, 6, 5, 8, 7]
-        live = Live(KALMAN, PRIOR, None, late=late)
+        live = KALMAN.live(PRIOR, late=late)
         estimate = fed(live, times, z, order)
         plain = kalman(
             times, z, *map(np.asarray, PRIOR), lambda dt: constant_velocity(dt, 4.0, 1),
@@ -58,7 +57,7 @@ def test_a_replay_can_move_the_start_and_carries_inputs_forward():
     [({"history": 0}, 4), ({"history": 2}, 2), ({"late": "one_step"}, 3), ({}, 0)],
 )
 def test_a_report_that_is_too_old_is_refused_and_changes_nothing(options, earliest):
-    live = Live(KALMAN, PRIOR, None, **options)
+    live = KALMAN.live(PRIOR, **options)
     last = fed(live, range(5), range(5), range(5))
     assert live.earliest == earliest
     with pytest.raises(ValueError, match=f"too old and was not used.*is {earliest}.0 s"):
@@ -75,4 +74,4 @@ def test_mode_probabilities_follow_bayes_rule():
     odds = np.exp(-450 / variances) / np.sqrt(variances)
     assert_allclose(live.extras["mode_probabilities"], odds / odds.sum())
     with pytest.raises(ValueError, match="use late='replay'"):
-        Live(imm, PRIOR, None, late="one_step")
+        imm.live(PRIOR, late="one_step")
