@@ -23,7 +23,10 @@ CALLS = {
     "jit": "jaxpr", "pjit": "jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr",
     "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
 }  # fmt: skip
-_IDENTITIES = {"stop_gradient", "copy", "copy_p", "device_put", "optimization_barrier", "name"}
+_IDENTITIES = {
+    "stop_gradient", "copy", "device_put", "optimization_barrier", "name", "reshard",
+    "sharding_constraint",
+}  # fmt: skip
 _DTYPES = {np.dtype(code) for code in ("?", "i1", "u1", "i4", "u4", "i8", "u8", "f4", "f8")}
 
 
