@@ -259,6 +259,7 @@ MISTAKES = {
     "or both": lambda: classical.design(BENEDICT, line(), acceleration=1),
     "without bound": lambda: classical.design(BENEDICT, line(), dt=1, jerk=1),
     "no steady gain": lambda: classical.analyze(kf.ExpandingMemoryFilter(line()), 1.0),
+    "falls to zero": lambda: classical.analyze(kf.KalmanFilter(line()), 1.0),
     "at least 3 samples": lambda: classical.fixed_memory_errors(2, 2),
     "nearest is 5": lambda: classical.window_length(1, 9.0),
     "last gains are unstable": lambda: classical.LookupFilter(line(), [1, 1.5], [0, 1.5]),

@@ -11,6 +11,7 @@ from jax import Array
 from kfgen.classical.checks import checked, one
 from kfgen.engine import is_traced
 from kfgen.filters.base import Filter
+from kfgen.filters.fixed_gain import GainFilter
 from kfgen.filters.steady import Loop, System, steady_state, system
 from kfgen.model import Model
 from kfgen.params import NONNEGATIVE, REAL
@@ -137,10 +138,14 @@ def analyze(filter: Filter, dt: Any) -> Analysis:
             f"analyze takes a filter, such as GHFilter(model, g, h), not a {type(filter).__name__}."
         )
     dt = one(dt, "dt")
-    gain = _steady_gain(filter, dt)
-    if not is_traced(gain) and not np.isfinite(gain).all():
-        steady_state(filter.model, dt)  # says why
-    return _analysis(filter.model, gain, dt)
+    found = _analysis(filter.model, _steady_gain(filter, dt), dt)
+    if not (isinstance(filter, GainFilter) or is_traced(found) or found.stable):
+        steady_state(filter.model, dt)  # raises if a state is not observable
+        raise ValueError(
+            "This Kalman filter's gain on some state falls to zero for ever, since no process "
+            "noise reaches it. Give the dynamics some, or use true_errors for each step."
+        )
+    return found
 
 
 class Gate(NamedTuple):

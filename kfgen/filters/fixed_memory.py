@@ -18,7 +18,7 @@ from kfgen.model import Model
 
 
 class Samples(NamedTuple):
-    """Each axis's window, (axes, length, ...), newest first; an empty slot is all zero.
+    """Each axis's window, (axes, length, ...), newest first; a report zeroes the empty slots.
 
     A sample reads its row of `rows` times the present state, and differs from the present estimate
     by its residual. `wander` is the process noise between it and the next, or None without any.
@@ -30,10 +30,14 @@ class Samples(NamedTuple):
 
 
 class Window(NamedTuple):
-    """`noise`, (axes, axes, length), is the covariance of the samples in each slot."""
+    """`noise`, (axes, axes, length), is the covariance of the samples in each slot.
+
+    `count`, (axes,), is how many slots are filled.
+    """
 
     samples: Samples
     noise: Array
+    count: Array
 
 
 def fit_weights(rows: Array) -> tuple[Array, Array]:
@@ -66,9 +70,13 @@ def _with_report(window: Window, reading: Reading, R: Array) -> Window:
     # Two axes whose windows fall out of step are taken as uncorrelated until they refill.
     both, alike = updated[:, None] & updated[None], updated[:, None] == updated[None]
     noise = _pushed(window.noise, reading.slope @ R @ reading.slope.T, 2)
-    return Window(
-        choose(updated, pushed, samples), choose(both, noise, window.noise * alike[..., None])
-    )
+    samples = choose(updated, pushed, samples)
+    noise = choose(both, noise, window.noise * alike[..., None])
+    length = noise.shape[-1]
+    count = jnp.minimum(window.count + updated, length)
+    filled = np.arange(length, dtype=np.int32)[None] < count[:, None]
+    samples = choose(filled, samples, jax.tree.map(jnp.zeros_like, samples))
+    return Window(samples, jnp.where(filled[:, None] & filled[None], noise, 0), count)
 
 
 def _error_cov(window: Window, weights: Array) -> Array:
@@ -106,23 +114,28 @@ class FixedMemoryFilter(PolynomialFilter):
         dynamics, order = self.model.dynamics, self.order
         axes = len(dynamics.axes)
 
-        def zeros(*shape: int) -> Array:
-            return jnp.zeros((axes, *shape), start.interval.dtype)
+        def unset(*shape: int) -> Array:
+            """Not zero, so that the first report changes every slot. A kernel that found one
+            more changing slot on each pass would trace the step `length` times.
+            """
+            return jnp.ones((axes, *shape), start.interval.dtype)
 
         noisy = any(dynamics.structure(name).results for name in ("noise", "step_noise"))
-        wander = zeros(self.length, order, order) if noisy else None
-        samples = Samples(zeros(self.length, order), zeros(self.length), wander)
-        return Window(samples, zeros(axes, self.length))
+        wander = unset(self.length, order, order) if noisy else None
+        samples = Samples(unset(self.length, order), unset(self.length), wander)
+        noise = jnp.where(np.eye(axes, dtype=bool)[..., None], unset(axes, self.length), 0)
+        return Window(samples, noise, jnp.zeros(axes, np.int32))
 
     def aged_memory(self, belief: GainBelief, interval: Interval) -> Window:
-        (rows, residuals, wander), noise = belief.memory
+        rows, residuals, wander = belief.memory.samples
         if wander is not None:
             axes, F = len(rows), shift(self.order, interval.dt)
             Q = self.model.transition(belief.mean, interval).Q.reshape((axes, self.order) * 2)
             wander = jnp.einsum("ij,aljk,mk->alim", F, wander, F)
             newest = wander[:, 0] + jnp.stack([Q[a, :, a] for a in range(axes)])
             wander = jnp.concatenate([newest[:, None], wander[:, 1:]], axis=1)
-        return Window(Samples(rows @ shift(self.order, -interval.dt), residuals, wander), noise)
+        rows = rows @ shift(self.order, -interval.dt)
+        return belief.memory._replace(samples=Samples(rows, residuals, wander))
 
     def change(self, belief: GainBelief, sighting: Sighting) -> Change:
         reading = self.read(sighting)
@@ -134,11 +147,11 @@ class FixedMemoryFilter(PolynomialFilter):
         gain = block_diagonal(weights[..., 0]) @ reading.slope
 
         # Where the window does not fix the polynomial, part of the prior's error remains.
-        fitted, size = jnp.repeat(whole, self.order), len(belief.mean)
+        fitted, size = jnp.stack([whole] * self.order, axis=1).ravel(), len(belief.mean)
         cov = jnp.where(
             fitted[:, None] & fitted[None],
             _error_cov(window, weights).reshape(size, size),
             corrected_cov(belief.cov, gain, sighting.seen) * (~fitted[:, None] & ~fitted[None]),
         )
-        memory = Window(Samples(rows, residuals, wander), window.noise)
+        memory = window._replace(samples=Samples(rows, residuals, wander))
         return Change(moved.ravel(), gain, memory, symmetric(cov))
