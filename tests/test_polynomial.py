@@ -85,6 +85,14 @@ def test_a_window_s_covariance_counts_process_noise_and_a_radar_s_correlation():
     assert_allclose(np.cov(white), np.eye(4), atol=0.07)  # 3 sigma for 4,000 runs
 
 
+def test_a_window_claims_nothing_across_a_slanted_report():
+    sensors = {"r": kf.Position("xy", precision=np.outer([0.6, 0.8], [0.6, 0.8]))}
+    filter = kf.FixedMemoryFilter(kf.Model(kf.Polynomial("xy", 0), sensors), 2)
+    tracks, across = kf.Tracks(np.arange(20.0), {"r": np.ones((20, 2))}), np.array([0.8, -0.6])
+    estimates = filter.run(tracks, kf.Gaussian([0, 0], 1e4 * np.eye(2)), keep="cov")
+    assert_allclose(across @ estimates.cov[-1] @ across, 1e4)
+
+
 @pytest.mark.parametrize(
     ("message", "build"),
     [

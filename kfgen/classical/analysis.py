@@ -120,8 +120,8 @@ def _analysis(model: Model, gain: Array, dt: Array) -> Analysis:
     )
     summed = loop.transient(path(model, 1, 1.0, dt))
     transient = Errors(jnp.diag(loop.filtered_cov(summed, 0 * R)), jnp.diag(summed))
-    errors = _if_stable(stable, (noise, cov, transient))
-    return Analysis(model, dt, gain, *errors, poles, stable, matrices)
+    noise, cov, transient = _if_stable(stable, (noise, cov, transient))
+    return Analysis(model, dt, gain, noise, cov, transient, poles, stable, matrices)
 
 
 _steady_gain = jax.jit(lambda filter, dt: filter.steady_gain(dt))

@@ -43,7 +43,7 @@ def _check_linear(filter: Filter, probed: Estimates) -> None:
         )
     moved = sum(np.einsum("ksc,kc->ks", gains[n][1], probed.innovation[n][1]) for n in gains)
     change = np.subtract(probed.mean, probed.predicted_mean)[1]
-    same = all(np.allclose(*gain, rtol=1e-4, atol=0) for gain in gains.values())
+    same = all(np.allclose(one, other, rtol=1e-4, atol=0) for one, other in gains.values())
     if not same or not np.allclose(moved, change, rtol=1e-4, atol=1e-4 * _PROBE):
         raise ValueError(
             f"This {type(filter).__name__} does not simply add a preset gain times each "
@@ -60,7 +60,7 @@ def _propagate(
     model: Model, scenario: Scenario, first: Array, gains: dict[str, Array]
 ) -> TrueErrors:
     """Carries the true state x beside the error e, which is the estimate minus `pick` x."""
-    truth, (mean, cov) = scenario.model, scenario.start
+    truth, mean, cov = scenario.model, scenario.start.mean, scenario.start.cov
     pick = np.array([[a == b for b in truth.states] for a in model.states], mean.dtype)
     size, true_size = pick.shape
     zero, true_zero = jnp.zeros_like(first), jnp.zeros_like(mean)

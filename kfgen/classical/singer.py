@@ -52,12 +52,15 @@ def _steady(correlation: Array, index: Array, coupling: Array) -> SingerCurves:
     (gain, filtered, predicted), _ = solve_riccati(matrices)
     back = jnp.linalg.solve(predicted, matrices.F @ filtered).T
     smoothed = lyapunov(back, filtered - back @ predicted @ back.T)
-    sigmas = (jnp.sqrt(jnp.diag(cov)) for cov in (predicted, filtered, smoothed))
+    before, after, middle = (jnp.sqrt(jnp.diag(cov)) for cov in (predicted, filtered, smoothed))
     apparent = jnp.sqrt(matrices.H[0] @ predicted @ matrices.H[0])
-    return SingerCurves(gain[:, 0] * np.array([1, 1, 0.5]), *sigmas, apparent)
+    return SingerCurves(gain[:, 0] * np.array([1, 1, 0.5]), before, after, middle, apparent)
 
 
-_curves = jax.jit(jax.vmap(_steady))
+@jax.jit
+def _curves(*ratios: Array) -> SingerCurves:
+    """One at a time: many small solves side by side can deadlock XLA's threads."""
+    return jax.lax.map(lambda each: _steady(*each), ratios)
 
 
 def singer_curves(correlation: Any, index: Any, coupling: Any = 0.0) -> SingerCurves:

@@ -89,8 +89,8 @@ def two_point_start(
             f"The reports have shapes {first.shape} and {second.shape}; give each as (channels,) "
             f"or (tracks, channels), with {', '.join(sensor.channels)}."
         )
-    reports = (z.reshape(-1, size) for z in (first, second))
-    mean, cov = _two_points(model, one(dt, "dt"), *reports, bool(maneuvering))
+    early, late = first.reshape(-1, size), second.reshape(-1, size)
+    mean, cov = _two_points(model, one(dt, "dt"), early, late, bool(maneuvering))
     return Gaussian(mean if first.ndim == 2 else mean[0], cov, model.states)
 
 
@@ -122,7 +122,7 @@ class _Opening(NamedTuple):
     """By axis: the expanding fit, its samples, the time since the last, and the steady ratio."""
 
     fit: Fit
-    count: Array
+    samples: Array
     elapsed: Array
     steady_ratio: Array
 

@@ -129,4 +129,5 @@ class TwoWindowFilter(ScheduledFilter):
 
     def schedule(self, clock: Clock, reading: Reading) -> tuple[Array, Any]:
         usual, alerted = (self.g, self.h), (self.maneuver_g, self.maneuver_h)
-        return jnp.where(reading.nis > self.window**2, *map(self.by_axis, (alerted, usual))), ()
+        outside = reading.nis > self.window**2
+        return jnp.where(outside, self.by_axis(alerted), self.by_axis(usual)), ()

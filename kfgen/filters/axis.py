@@ -16,15 +16,19 @@ from kfgen.linalg import diagonal, pseudoinverse, reciprocal
 from kfgen.sensors.observation import displacement, position_channels
 
 _DYNAMICS = {2: "ConstantVelocity", 3: "ConstantAcceleration or Singer"}
+# Bounds on the share of an axis that lies in the measured directions, with room for rounding.
+_NONE, _WHOLE = 1e-12, 1 - 1e-4
 
 
 class Reading(NamedTuple):
     """A report by axis, (axes,): the residual as a change of position, whether the report tells
-    that axis, and the seconds of velocity that it holds. `slope` is (axes, channels).
+    that axis, whether it fixes it with no help from the prediction, and the seconds of velocity
+    that it holds. `slope` is (axes, channels).
     """
 
     moved: Array
     updated: Array
+    fixed: Array
     coupling: Array
     slope: Array
     nis: Array
@@ -98,13 +102,11 @@ class AxisFilter(GainFilter):
     def read(self, sighting: Sighting) -> Reading:
         sensor, states, seen = self.model.sensors[sighting.sensor], self.model.states, sighting.seen
         moved, slope = displacement(sensor, states, seen, sighting.report)
-        results = sensor.structure("measure", states).results.values()
-        tells = np.array([[axis in r.states for r in results] for axis in self.model.dynamics.axes])
-        updated = (tells & (seen.used & position_channels(sensor, states))[None]).any(1)
+        measured = diagonal(slope @ seen.H[:, :: self.order])
         coupling = jnp.zeros_like(moved)
         if self.order > 1:
             coupling = diagonal(slope @ seen.H[:, 1 :: self.order])
-        return Reading(moved, updated, coupling, slope, sighting.nis)
+        return Reading(moved, measured > _NONE, measured > _WHOLE, coupling, slope, sighting.nis)
 
     def change(self, belief: GainBelief, sighting: Sighting) -> Change:
         reading = self.read(sighting)

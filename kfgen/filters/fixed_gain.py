@@ -49,7 +49,7 @@ class Change(NamedTuple):
     cov: Array | None = None
 
 
-def choose(condition: Array, one: Any, other: Any) -> Any:
+def choose(condition: Any, one: Any, other: Any) -> Any:
     """Between two trees. The condition's axes are the first axes of each array."""
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.expand_dims(condition, range(condition.ndim, a.ndim)), a, b),

@@ -32,12 +32,14 @@ class Samples(NamedTuple):
 class Window(NamedTuple):
     """`noise`, (axes, axes, length), is the covariance of the samples in each slot.
 
-    `count`, (axes,), is how many slots are filled.
+    For each axis, `filled` counts the slots in use, and `sound` the latest samples that owe nothing
+    to the prediction, as one from a range alone does.
     """
 
     samples: Samples
     noise: Array
-    count: Array
+    filled: Array
+    sound: Array
 
 
 def fit_weights(rows: Array) -> tuple[Array, Array]:
@@ -73,10 +75,11 @@ def _with_report(window: Window, reading: Reading, R: Array) -> Window:
     samples = choose(updated, pushed, samples)
     noise = choose(both, noise, window.noise * alike[..., None])
     length = noise.shape[-1]
-    count = jnp.minimum(window.count + updated, length)
+    count = jnp.minimum(window.filled + updated, length)
+    sound = jnp.where(updated & ~reading.fixed, 0, jnp.minimum(window.sound + updated, length))
     filled = np.arange(length, dtype=np.int32)[None] < count[:, None]
     samples = choose(filled, samples, jax.tree.map(jnp.zeros_like, samples))
-    return Window(samples, jnp.where(filled[:, None] & filled[None], noise, 0), count)
+    return Window(samples, jnp.where(filled[:, None] & filled[None], noise, 0), count, sound)
 
 
 def _error_cov(window: Window, weights: Array) -> Array:
@@ -124,7 +127,7 @@ class FixedMemoryFilter(PolynomialFilter):
         wander = unset(self.length, order, order) if noisy else None
         samples = Samples(unset(self.length, order), unset(self.length), wander)
         noise = jnp.where(np.eye(axes, dtype=bool)[..., None], unset(axes, self.length), 0)
-        return Window(samples, noise, jnp.zeros(axes, np.int32))
+        return Window(samples, noise, *jnp.zeros((2, axes), np.int32))
 
     def aged_memory(self, belief: GainBelief, interval: Interval) -> Window:
         rows, residuals, wander = belief.memory.samples
@@ -146,7 +149,8 @@ class FixedMemoryFilter(PolynomialFilter):
         residuals -= jnp.einsum("ali,ai->al", rows, moved)
         gain = block_diagonal(weights[..., 0]) @ reading.slope
 
-        # Where the window does not fix the polynomial, part of the prior's error remains.
+        # Where the window alone does not fix the polynomial, earlier errors remain.
+        whole &= window.sound == window.filled
         fitted, size = jnp.stack([whole] * self.order, axis=1).ravel(), len(belief.mean)
         cov = jnp.where(
             fitted[:, None] & fitted[None],

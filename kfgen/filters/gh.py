@@ -44,7 +44,7 @@ def couplings(model: Model) -> list[Any] | None:
 
     None if a sensor reads a derivative in some other way.
     """
-    found = []
+    found: list[Any] = []
     for sensor in model.sensors.values():
         results = sensor.structure("measure", model.states).results.values()
         for result, tells in zip(results, position_channels(sensor, model.states), strict=True):

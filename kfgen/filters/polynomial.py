@@ -51,7 +51,7 @@ class Fit(NamedTuple):
         While the samples are too few for the whole polynomial, they fix its lowest terms.
         """
         order = self.upper.shape[-1]
-        row, weight = sample_row(reading, order), 1.0
+        row, weight = sample_row(reading, order), jnp.ones_like(reading.moved)
         rounding, tolerance = jnp.zeros_like(row), 64 * float(jnp.finfo(row.dtype).eps)
         weights, rows, gains = [], [], []
         for i in range(order):

@@ -21,9 +21,9 @@ _DOUBLINGS = 48  # each doubles the number of filter steps
 class System(NamedTuple):
     """A linear model at one step length, with all its sensors' channels stacked."""
 
-    F: Array
+    F: Any
     Q: Array
-    H: Array
+    H: Any
     R: Array
 
 
@@ -48,7 +48,7 @@ def settles(model: Model) -> bool:
         and not any(formula.inputs for formula in formulas)
         and not any(formula.whole.states for formula in (jump, *noises))
         and not any(formula.whole.time for formula in (*measures, *noises))
-        and not any("sigma_time" in sensor.params for sensor in sensors)
+        and not any(sensor.mistimed for sensor in sensors)
     )
 
 
