@@ -9,6 +9,7 @@ from jax import lax
 from kfgen.engine.machine import Machine, Routine
 from kfgen.engine.primitives import LIBM
 
+BINARY = ("atan2", "pow", "nextafter")
 POINTS = np.array([[0.3, 0.8], [-2.5, 0.0], [7.0, -1.0], [-3e9, -1.0], [1e30, 3.0], [np.nan, 2.0]])
 
 
@@ -21,7 +22,7 @@ def assorted(x):
     _, backward = lax.scan(lambda c, row: (c + row, c), b, history, reverse=True)
     halved = lax.while_loop(lambda v: v > 1, lambda v: v / 2, a)
     results = [
-        *(getattr(lax, op)(*[small, b][: 1 + (op in ("atan2", "pow", "nextafter"))]) for op in LIBM),
+        *(getattr(lax, op)(*[small, b][: 1 + (op in BINARY)]) for op in LIBM),
         i + i, i * i, -i, ~i, lax.div(i, j), lax.rem(i, j), i << j, lax.shift_right_logical(i, j),
         i ^ j, i == i, byte < 0, byte * byte, byte >= 0, (a > 0) ^ (b > 0), (a > 0) == (b > 0),
         lax.bitcast_convert_type(b, np.int64), a.astype(np.int64), a.astype(np.float32),

@@ -24,7 +24,7 @@ def _inputs(_: Any, __: Any, options: tuple[str, ...]) -> dict[str, Any]:
 
 @click.command()
 @click.argument("design")
-@click.option("--out", required=True, metavar="DIR", help="The folder for the C files.")
+@click.option("-o", "--out", required=True, metavar="DIR", help="The folder for the C files.")
 @click.option("--name", help="The prefix of every C name and file. [default: DESIGN's own name]")
 @click.option("--float", "single", is_flag=True, help="Compute in float, not double.")
 @click.option(

@@ -66,7 +66,7 @@ def _builder(name: str) -> Any:
 
 def _same(one: Any, other: Any) -> bool:
     (leaves, structure), (others, other_structure) = jax.tree.flatten(one), jax.tree.flatten(other)
-    return structure == other_structure and all(map(np.array_equal, leaves, others))  # type: ignore[operator]
+    return structure == other_structure and all(map(np.array_equal, leaves, others))
 
 
 def _functions(part: Parameterized) -> Any:

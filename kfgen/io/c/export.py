@@ -97,7 +97,7 @@ def export_c(
         _check_replaceable(path)
 
     try:
-        printed = program(cast(jax.device_get(filter), dtype), examples, dtype)
+        printed = program(cast(filter, dtype), examples, dtype)
     except Unsupported as error:
         raise ValueError(
             f"This filter cannot be written as C, because {error}. Keep the model's functions to "

@@ -108,7 +108,7 @@ def _types(c: Interface) -> Iterator[str]:
 
 
 def _functions(c: Interface) -> Iterator[str]:
-    yield f"/* Begin a track from a prior: a mean, and its covariance row by row. */"
+    yield "/* Begin a track from a prior: a mean, and its covariance row by row. */"
     yield f"{c.init()};\n"
     if c.program.starters:
         yield "/* Or begin it from a first report, which this also takes in. */"

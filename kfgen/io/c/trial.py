@@ -80,7 +80,7 @@ def _seen(model: Model, path: Array, times: Array, inputs: Any) -> dict[str, tup
             for name, sensor in model.sensors.items()
         }
 
-    return jax.vmap(at)(path, times)  # type: ignore[no-any-return]
+    return jax.vmap(at)(path, times)
 
 
 def _attempt(
