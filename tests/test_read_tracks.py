@@ -79,6 +79,9 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(how):
 def test_a_code_page_is_named_or_its_guess_is_told():
     with pytest.warns(UserWarning, match="line 5.*Windows-1252"):
         assert_clean(read(CLEAN.encode("cp1252")))
+    with pytest.warns(UserWarning, match="line 4"):
+        mixed = "id,t,x,y\në,0,0,0\në,1,0,0\n".encode() + "ë,2,0,0".encode("cp1252")
+        assert read(mixed).ids == ("ë",)
     assert read(CLEAN.replace("Zoë", "Ту").encode("cp1251"), encoding="cp1251").ids[2] == "Ту"
 
 

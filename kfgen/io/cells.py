@@ -10,7 +10,10 @@ import pandas as pd
 
 from kfgen.io.table import Table, text_of
 
-_MISSING = ["", *[r"-", r"--", r"–", r"—", r"?", r"na", r"n/a", r"n.a.", r"#n/a", r"<na>", r"nan", r"-nan", r"nat", r"null", r"none", r"\n"]]
+_MISSING = [
+    *("", "-", "--", "–", "—", "?", "\\n"),
+    *("na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none"),
+]
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _DEGREES = re.compile(
     r"([NSEW+-]?)\s*([\d.]+)\s*(?:[°º:\s]\s*(?:([\d.]+)\s*(?:['′’:\s]\s*(?:([\d.]+)\s*(?:[\"″”]|'')?)?)?)?)?"

@@ -33,6 +33,20 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
+def _legacy(data: bytes) -> str:
+    return data.decode("cp1252", "backslashreplace")
+
+
+def _with_code_page(data: bytes) -> str:
+    """All of it; or if it is mostly UTF-8, only the stray bytes."""
+    text = data.decode(errors="surrogateescape")
+    mended, strays = re.subn(
+        "[\udc80-\udcff]", lambda stray: _legacy(stray[0].encode(errors="surrogateescape")), text
+    )
+    unusual = len(text) - len(text.encode("ascii", errors="ignore"))
+    return mended if unusual > 2 * strays else _legacy(data)
+
+
 def as_utf8(table: Table, data: bytes) -> bytes:
     """With plain line feeds, and without the padding that a logger may leave at the end."""
     encoding, hint = _marked_encoding(data) or table.options.encoding, table.options.hint
@@ -46,14 +60,10 @@ def as_utf8(table: Table, data: bytes) -> bytes:
                     f"{table.name}, line {line} is not {encoding} text. Save the file as UTF-8, or "
                     f"name its encoding, as in {hint('encoding', 'cp1252')}."
                 ) from None
-            text = data.decode(errors="replace")
-            strays = text.count("\ufffd")
-            mostly = len(text) - len(text.encode("ascii", errors="ignore")) > 2 * strays
-            data = data.decode("utf-8" if mostly else "cp1252", "backslashreplace").encode()
-            rule = "its stray bytes became escapes" if mostly else "it was read as Windows-1252"
+            data = _with_code_page(data).encode()
             table.warnings.append(
-                f"{table.name} is not UTF-8 at line {line}, so {rule}. If its text looks wrong, "
-                f"name the encoding, as in {hint('encoding', 'cp1251')}."
+                f"{table.name} is not UTF-8 at line {line}, so Windows-1252 was assumed. If its "
+                f"text looks wrong, name the encoding, as in {hint('encoding', 'cp1251')}."
             )
     data = data.rstrip(b"\0\x1a")
     if (at := data.find(0)) >= 0:
