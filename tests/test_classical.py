@@ -198,9 +198,13 @@ def test_the_scalar_forms_agree_with_mannan_s_recursions():
     y, signal, noise = np.random.default_rng(0).normal(size=8), 3.0, 4.0
     tracks, prior = kf.Tracks(np.arange(8.0), {"y": y}), kf.Gaussian([0], [[signal]])
     weights, mse = classical.wiener(signal + noise * np.eye(8), np.full(8, signal), signal)
-    recursive = kf.KalmanFilter(classical.scalar_model(sigma=2.0)).run(tracks, prior)
+    recursive_model = classical.scalar_model(sigma=2.0)
+    recursive = kf.KalmanFilter(recursive_model).run(tracks, prior)
     assert_allclose([weights @ y, recursive.mean[-1, 0]], y.sum() / (8 + noise / signal))
     assert_allclose([mse, recursive.cov[-1, 0, 0]], noise / (8 + noise / signal))
+
+    faded = kf.FixedGainFilter(recursive_model, [[0.3]]).run(tracks, prior, keep="mean")
+    assert_allclose(faded.mean[-1, 0], 0.3 * y @ 0.7 ** np.arange(7, -1, -1))
 
     (a, c, q), x, p = (0.8, 1.5, 0.7), 0.0, signal
     filter = kf.KalmanFilter(classical.scalar_model(sigma=2.0, a=a, c=c, q=q))

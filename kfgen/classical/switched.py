@@ -19,7 +19,7 @@ _FIRMEST, _MISS_COST = 15, 2
 
 def row_of(table: Array, index: Array) -> Array:
     """Row `index`, (axes,), of a table (rows, columns), with the last row held past the end."""
-    return table[jnp.minimum(index, len(table) - 1)]
+    return jnp.asarray(table)[jnp.minimum(index, len(table) - 1)]
 
 
 def _firmness_table() -> tuple[Any, Any]:
