@@ -78,6 +78,9 @@ def test_true_errors_are_those_that_simulation_finds():
         assert_allclose(np.cov(white), np.eye(2), atol=4 * (2 / runs) ** 0.5)
     with pytest.raises(ValueError, match="preset gain"):
         classical.true_errors(classical.TwoWindowFilter(line()), scenario)
+    drawn = kf.Scenario(truth, scenario.times, start, uniform={"dynamics.tau": (5.0, 9.0)})
+    with pytest.raises(ValueError, match="plain Scenario"):
+        classical.true_errors(filter, drawn)
 
 
 def test_an_infeasible_requirement_names_the_nearest_that_is_feasible():

@@ -57,10 +57,10 @@ def _mapped(joint: Moments, A: Array, offset: Array, B: Array, noise: Array) -> 
 
 @jax.jit
 def _propagate(
-    model: Model, scenario: Scenario, first: Array, gains: dict[str, Array]
+    model: Model, truth: Model, true_start: Gaussian, steps: Array, first: Array, gains: Any
 ) -> TrueErrors:
     """Carries the true state x beside the error e, which is the estimate minus `pick` x."""
-    truth, mean, cov = scenario.model, scenario.start.mean, scenario.start.cov
+    mean, cov = true_start
     pick = np.array([[a == b for b in truth.states] for a in model.states], mean.dtype)
     size, true_size = pick.shape
     zero, true_zero = jnp.zeros_like(first), jnp.zeros_like(mean)
@@ -89,7 +89,7 @@ def _propagate(
     start = Moments(
         into_both @ mean + jnp.pad(first, (true_size, 0)), into_both @ cov @ into_both.T
     )
-    _, (filtered, predicted) = jax.lax.scan(step, start, (scenario.clock.dt[0], gains))
+    _, (filtered, predicted) = jax.lax.scan(step, start, (steps, gains))
     return TrueErrors(*filtered, *predicted)
 
 
@@ -101,7 +101,13 @@ def true_errors(filter: Filter, scenario: Scenario, prior: Gaussian | None = Non
     filter starts from `prior`, or else from the scenario's start. The result is differentiable.
     """
     check_scenario(filter, scenario)
-    model, truth = filter.model, scenario.model
+    model, truth, start = filter.model, scenario.model, scenario.start
+    extras = (scenario.legs, scenario.flaws, scenario.uniform, scenario.normal)
+    if start is None or scenario.path is not None or any(extras):
+        raise ValueError(
+            "true_errors needs a plain Scenario(model, times, start), with no legs, recording, "
+            "reporting or random parameters. Use monte_carlo."
+        )
     if not (settles(model) and settles(truth)) or any(
         truth.sensors[name].detection for name in model.sensors
     ):
@@ -116,10 +122,10 @@ def true_errors(filter: Filter, scenario: Scenario, prior: Gaussian | None = Non
     }
     probed = filter.run(
         Tracks(scenario.times, probes),
-        scenario.start if prior is None else prior,
+        start if prior is None else prior,
         keep=("mean", "predicted_mean", "gain", "innovation"),
     )
     if not is_traced(probed):
         _check_linear(filter, probed)
     gains = {name: gain[0] for name, gain in probed.gain.items()}
-    return _propagate(model, scenario, probed.predicted_mean[0, 0], gains)
+    return _propagate(model, truth, start, scenario.clock.dt[0], probed.predicted_mean[0, 0], gains)
