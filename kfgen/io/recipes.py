@@ -65,8 +65,9 @@ def _builder(name: str) -> Any:
 
 
 def _same(one: Any, other: Any) -> bool:
-    (leaves, structure), (others, other_structure) = jax.tree.flatten(one), jax.tree.flatten(other)
-    return structure == other_structure and all(map(np.array_equal, leaves, others))
+    structures = {jax.tree.structure(one), jax.tree.structure(other)}
+    leaves = jax.tree.leaves(one), jax.tree.leaves(other)
+    return len(structures) == 1 and all(map(np.array_equal, *leaves))
 
 
 def _functions(part: Parameterized) -> Any:
@@ -176,7 +177,7 @@ class Reader:
     def _supplier(self, label: str, variant: int) -> Model:
         if self._models is None:
             raise WrongModel(
-                f"{label} is written with your own functions, which a file cannot hold. "
+                f"a file cannot hold your own functions, those of {label}. "
                 "Give the model that has them: load(path, model), or --model FILE"
             )
         if isinstance(self._models, Model) and not variant:
