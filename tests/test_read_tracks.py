@@ -238,6 +238,13 @@ def test_short_rows_are_told():
         read("t,x,y\n0,200\n1,100,200\n")
 
 
+def test_interleaved_targets_under_an_unknown_header_are_told():
+    content = "t,boat,x,y\n0,Ada,0,0\n1,Bo,9,9\n2,Ada,1,1\n3,Bo,8,8"
+    with pytest.warns(UserWarning, match="one track.*'id': 'boat'"):
+        read(content)
+    assert read(content, columns={"id": "boat"}).ids == ("Ada", "Bo")
+
+
 def test_ids_that_are_all_whole_numbers_sort_by_value():
     assert read("id,t,x,y\n10,0,0,0\n9,0,0,0\n9,1,0,0\n007,0,0,0").ids == ("007", "9", "10")
 

@@ -15,7 +15,7 @@ ID_TIERS = (  # the first that a table has is its id
     "trackid targetid tracknumber trackno objectid",
     "id",
     "callsign icao24 icao hex mmsi vehicleid flightid aircraftid",
-    "target flight aircraft vehicle",
+    "target flight aircraft vehicle vessel",
     "track run name label",
 )
 _ALIASES = {

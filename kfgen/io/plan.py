@@ -210,6 +210,20 @@ def _check_unshared(table: Table, measurements: dict[str, Found]) -> None:
                 )
 
 
+def _warn_of_ids(table: Table, sensor: Column | None) -> None:
+    """Words that recur, and change from row to row, may name interleaved targets."""
+    for number, header in enumerate(table.headers):
+        text = text_of(table.cells[number].iloc[:2000])
+        if (sensor and number == sensor.number) or not text.str.match("[A-Za-z]").all():
+            continue
+        if text.nunique() <= len(text) / 2 and (text != text.shift()).fillna(False).mean() > 0.5:
+            table.warnings.append(
+                f"{table.name} was read as one track. If {header!r} tells targets apart, add "
+                f"{table.options.hint('columns', header, 'id')}; if not, "
+                f"{table.options.hint('columns', None, 'id')}."
+            )
+
+
 def make_plan(table: Table, model: Model, labelled: bool) -> Plan:
     planner = _Planner(table, model)
     times, date = planner.time_columns()
@@ -224,4 +238,6 @@ def make_plan(table: Table, model: Model, labelled: bool) -> Plan:
     sigmas = {name: found for name, found in sigmas.items() if any(found.values())}
     truth, inputs = planner.truth(), {name: planner.input(name) for name in _input_names(model)}
     planner.check_options()
+    if labelled and not track and not planner.is_mapped(["id"]):
+        _warn_of_ids(table, source)
     return Plan(times, date, track, source, measurements, sigmas, truth, inputs)
