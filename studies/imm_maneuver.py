@@ -8,10 +8,9 @@ Each filter is tuned for total prediction error on one set of runs, and judged o
 import numpy as np
 
 import kfgen as kf
-from kfgen.text import table
 from models.maneuvering_aircraft import filters, scenario, sensors
 
-TUNING_RUNS, RUNS = 512, 20_000
+TUNING_RUNS, RUNS = 512, 4096
 
 
 def ekf(dynamics: kf.Dynamics) -> kf.Filter:
@@ -38,17 +37,12 @@ def main() -> None:
         print(f"{name}: {values}", flush=True)
         tuned[name] = result.filter
     study = kf.monte_carlo(tuned, scenario, RUNS, seed=1)
-    rows = [
-        [
-            name,
-            (error := one.total_prediction_error[3:]).mean(),
-            error.max(),
-            one.position_rmse[3:].mean(),
-        ]
-        for name, one in study.items()
-    ]
-    print(f"\n{RUNS:,} fresh runs, from the fourth scan on; metres")
-    print(table(["filter", "total prediction error", "at the worst scan", "position RMSE"], rows))
+    print(f"\n{study}")
+    measure = "total_prediction_error"
+    singles = [name for name in study if name != "IMM"]
+    best = min(singles, key=lambda name: study[name].overall(measure)[0])
+    gap, low, high = study.difference("IMM", best, measure)
+    print(f"\nTotal prediction error, IMM less {best}: {gap:.1f} m ({low:.1f} to {high:.1f}).")
 
 
 if __name__ == "__main__":

@@ -87,10 +87,11 @@ def test_power_of_any_matrix_is_stochastic_continuous_and_exact_at_whole_steps()
         assert_allclose(between.sum(1), 1)
 
 
-def straight_or_turning(q=0.1, switch=SWITCH):
-    straight = kf.Model(kf.ConstantVelocity("xy", q=q), cases.RADAR)
+def straight_or_turning():
+    straight = kf.Model(kf.ConstantVelocity("xy", q=0.1), cases.RADAR)
     modes = {"straight": straight, "turn": cases.turning(q_turn=1e-4)}
-    return kf.IMM({name: kf.ExtendedKalmanFilter(one) for name, one in modes.items()}, switch)
+    filters = {name: kf.ExtendedKalmanFilter(one) for name, one in modes.items()}
+    return kf.IMM(filters, [[1 - 1 / 60, 1 / 60], [1 / 40, 1 - 1 / 40]])  # as long as the legs last
 
 
 def test_modes_with_different_states_find_the_turn_and_smoothing_sharpens_it():

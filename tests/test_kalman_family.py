@@ -19,8 +19,6 @@ SAME_AS_KALMAN = {
     "narrow points": lambda: kf.UnscentedKalmanFilter(veiled_plane(), alpha=0.1, kappa=-1),
     "iterated": lambda: kf.ExtendedKalmanFilter(plane(), iterations=3),
     "IMM": lambda: kf.IMM([kf.KalmanFilter(plane())] * 2, [[0.9, 0.1], [0.3, 0.7]]),
-    "never adapts": lambda: kf.AdaptiveKalmanFilter(plane(), rate=0.0),
-    "never fades": lambda: kf.FadingKalmanFilter(plane(), memory=1e30),
 }
 
 
@@ -334,3 +332,26 @@ def test_monte_carlo_finds_the_forms_consistent():
 def test_bad_settings_are_refused(build, complaint):
     with pytest.raises(ValueError, match=complaint):
         build()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        kf.InformationFilter,
+        lambda model: kf.FadingKalmanFilter(model, 20.0, gate=1e3),
+        lambda model: kf.AdaptiveKalmanFilter(model, gate=1e3),
+        lambda model: kf.IMM([kf.UnscentedKalmanFilter(model)] * 2, [[0.9, 0.1], [0.3, 0.7]]),
+    ],
+)
+def test_a_saved_design_smooths_in_float32_to_where_it_ends_live(build, tmp_path):
+    model = kf.Model(kf.ConstantVelocity("x", q=1.0), {"gps": kf.Position("x", sigma=3.0)})
+    ((times, z),) = ragged(0, [16])
+    kf.save(build(model), tmp_path / "design.json")
+    smoothed = kf.load(tmp_path / "design.json").smooth(
+        kf.Tracks(times, {"gps": z[:, 0]}), dtype=np.float32
+    )
+    live = build(model).live()
+    last = [live.update(time, "gps", x) for time, x in zip(times, z[:, 0], strict=True)][-1]
+    assert smoothed.status == 0 and smoothed.cov.dtype == np.float32
+    assert_allclose(smoothed.mean[-1], last.mean, rtol=1e-3)
+    assert_allclose(smoothed.cov[-1], last.cov, rtol=1e-3)

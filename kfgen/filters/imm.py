@@ -13,10 +13,11 @@ from kfgen.dynamics.transition import Interval
 from kfgen.engine import is_traced
 from kfgen.filters import markov
 from kfgen.filters.base import Filter
-from kfgen.filters.family import KalmanFamily
+from kfgen.filters.family import KalmanFamily, conditioned
 from kfgen.filters.mixture import (
     States,
     combined,
+    combined_step,
     matched,
     mixed,
     negligible,
@@ -255,19 +256,20 @@ class IMM(Filter):
     def extras(self, belief: Modes) -> dict[str, Array]:
         return {"mode_probabilities": belief.probabilities}
 
-    def _hindsight(self, modes: list[Moments], probabilities: Array) -> dict[str, Any]:
-        whole = combined(modes, self._states, probabilities, self.model.states)
-        return {**whole._asdict(), "mode_probabilities": probabilities, "_modes": modes}
-
     def hindsight(self, belief: Modes) -> dict[str, Any]:
-        return self._hindsight(self._each(belief), belief.probabilities)
+        return {**self.estimate(belief)._asdict(), **self.extras(belief)}
 
     def revise(self, belief: Modes, interval: Interval, later: dict[str, Any]) -> dict[str, Any]:
-        """Each mode is smoothed back to its mixed start, and those are mixed with Kim's odds."""
+        """The modes' steps are merged into one, weighted by their smoothed probabilities.
+
+        Smoothing each mode apart would let an unlikely quiet mode drag the track far off.
+        """
         starts, _, weights = self._interact(belief, interval.dt)
-        modes = [
-            one.retrodict(own, interval).given(after)
-            for one, own, after in zip(self._modes, starts, later["_modes"], strict=True)
+        steps = [
+            (one.estimate(own), *one.propagate(own, interval))
+            for one, own in zip(self._modes, starts, strict=True)
         ]
-        probabilities, back = _given_next(later["mode_probabilities"], weights.T)
-        return self._hindsight(mixed(modes, self._states, back), probabilities)
+        probabilities = later["mode_probabilities"]
+        back = conditioned(*combined_step(steps, self._states, probabilities, self.model.states))
+        smoothed = back.given(Moments(later["mean"], later["cov"]))
+        return {**smoothed._asdict(), "mode_probabilities": weights @ probabilities}

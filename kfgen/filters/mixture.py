@@ -141,3 +141,26 @@ def combined(
     return merged(
         [matched(*pair, want, spare) for pair in zip(parts, states, strict=True)], weights
     )
+
+
+def combined_step(
+    steps: Sequence[tuple[Moments, Moments, Array]],
+    states: Sequence[States],
+    weights: Array,
+    want: States,
+) -> tuple[Moments, Moments, Array]:
+    """`combined` for a state, the next one, and the covariance of the second with the first."""
+
+    def twice(names: States) -> States:
+        return tuple(f"{when} {name}" for when in ("now", "next") for name in names)
+
+    joints = [
+        Moments(
+            jnp.concatenate([now.mean, ahead.mean]),
+            jnp.block([[now.cov, cross.T], [cross, ahead.cov]]),
+        )
+        for now, ahead, cross in steps
+    ]
+    mean, cov = combined(joints, [twice(have) for have in states], weights, twice(want))
+    n = len(want)
+    return Moments(mean[:n], cov[:n, :n]), Moments(mean[n:], cov[n:, n:]), cov[n:, :n]

@@ -23,13 +23,11 @@ _compiled: Callable[..., Any] = partial(jax.jit, static_argnames=("keep", "backe
 
 
 def _kept(fields: Fields, keep: tuple[str, ...] | None) -> Fields:
-    """Fields whose names start with an underscore are a filter's own business."""
-    public = [name for name in fields if not name.startswith("_")]
-    if unknown := set(keep or ()) - {*public, *FOR_EACH_TRACK}:
+    if unknown := set(keep or ()) - {*fields, *FOR_EACH_TRACK}:
         raise ValueError(
-            f"keep names {unknown.pop()!r}; choose from {', '.join([*public, *FOR_EACH_TRACK])}."
+            f"keep names {unknown.pop()!r}; choose from {', '.join([*fields, *FOR_EACH_TRACK])}."
         )
-    return {name: fields[name] for name in public if keep is None or name in keep}
+    return {name: value for name, value in fields.items() if keep is None or name in keep}
 
 
 def _whole(outcome: Outcome, keep: tuple[str, ...] | None) -> Fields:

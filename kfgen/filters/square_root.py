@@ -41,6 +41,9 @@ class FactoredFilter(KalmanFamily):
         noise = self.added_noise(moved, Q, interval.dt)
         return Factored(mean, triangular(side_by_side(moved, noise)))
 
+    def propagate(self, belief: Factored, interval: Interval) -> tuple[Moments, Array]:
+        return self.estimate(self.predict(belief, interval)), super().propagate(belief, interval)[1]
+
     def update(self, belief: Factored, sensor: str, report: Report) -> tuple[Factored, Correction]:
         seen = self.model.observe(sensor, belief.mean, report)
         noise = factor(seen.R)
