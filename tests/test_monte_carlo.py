@@ -89,6 +89,13 @@ def test_a_start_from_measurements_is_that_of_run_even_when_the_first_are_missed
     assert found.nees is None and not found.diverged.any()
 
 
+def test_an_imm_is_studied_from_a_partial_prior():
+    imm = kf.IMM(list(FILTERS.values()), [[0.9, 0.1], [0.1, 0.9]])
+    prior = kf.Gaussian([10], [[4]], ["vx"])
+    found = kf.monte_carlo({"imm": imm}, scene(), RUNS, prior=prior, keep="bias")["imm"]
+    np.testing.assert_allclose(found.bias, stored(imm, scene(), prior)[1].mean(0), atol=1e-10)
+
+
 def test_a_matched_filter_is_consistent_and_on_the_bound(study):
     matched = study["matched"]
     np.testing.assert_allclose(study.bound.position_rmse, matched.sigma[:, 0], rtol=1e-9)
@@ -102,7 +109,7 @@ def test_a_matched_filter_is_consistent_and_on_the_bound(study):
         assert ((low < getattr(matched, name)) & (getattr(matched, name) < high)).all()
     verdict = study.verdict()
     assert "By position RMSE, 'matched' is best" in verdict and "1.00 times the Cram" in verdict
-    assert "'matched' is consistent:" in verdict and "'stiff' is overconfident" in verdict
+    assert "'matched' is consistent to" in verdict and "'stiff' is overconfident" in verdict
 
 
 def test_intervals_cover_the_exact_value_as_often_as_they_claim(study):

@@ -22,9 +22,9 @@ BOUND = "Cramér-Rao bound"
 
 
 def plus_minus(bracket: Bracket) -> str:
-    """The value to the digits that its interval supports, and at most to five."""
+    """The value to the digits that its interval supports. One of mere rounding is left off."""
     value, reach = float(bracket.value), float(bracket.high - bracket.value)
-    if not np.isfinite(value + reach) or reach <= 1e-4 * abs(value):
+    if not np.isfinite(value + reach) or reach <= 1e-7 * abs(value):
         return f"{value:.5g}"
     places = 1 - int(np.floor(np.log10(reach)))
     if not -3 < places < 7:
@@ -48,7 +48,8 @@ class Study(Mapping[str, Statistics]):
     """`study[name]` is that filter's `Statistics`. Printing it gives a table.
 
     `bound` has the posterior Cramér-Rao bound on the four RMSEs; it is None if it was not kept,
-    or if the truth is a recording. The other attributes are what the study was run with.
+    if the truth is a recording, or if a true sensor's noise is not Gaussian. The other attributes
+    are what the study was run with.
     """
 
     _statistics: dict[str, Statistics]
@@ -176,7 +177,8 @@ class Study(Mapping[str, Statistics]):
                 f"{one.expected(test):.3g} is right"
                 for test in tests
             )
-            yield f"{name!r} is {found}: {evidence}."
+            margin = " to within 10%" * (found == "consistent")
+            yield f"{name!r} is {found}{margin}: {evidence}."
         if diverged := one.diverged[-1]:
             yield (
                 f"{name!r} diverged or could not start in {diverged:,} of {self.runs:,} runs, "

@@ -160,7 +160,8 @@ def monte_carlo(
         centre=None,
     )
     jobs = [job_for(filter, common) for filter in filters.values()]
-    if "bound" in kept and scenario.start is not None:
+    gaussian = not any(hasattr(sensor, "draw") for sensor in scenario.model.sensors.values())
+    if "bound" in kept and scenario.start is not None and gaussian:
         jobs.append(common._replace(prior=None, lost_at=None))
     method = method_for(kept, backend, dtype)
     tallies = _tallies(jobs, method, split, checkpoint, progress)

@@ -118,6 +118,7 @@ def trajectories(study: Study) -> Figure:
         (entries["start"],) = axes.plot(*(x[0] for x in path(truth, 0)), "ko", mfc="white")
         axes.set_xlabel("time, s" if across is None else with_unit(across))
         axes.set_ylabel(with_unit(up))
+        axes.locator_params(nbins=5)
         if up == "y" and across:
             axes.set_aspect("equal", "datalim")
         lines = [

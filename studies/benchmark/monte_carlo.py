@@ -24,9 +24,9 @@ VALUES = {"dynamics": {"q": 1.0}, "radar": NOISE}
 START = kf.Gaussian([3e4, 100, 6e4, -50, 8e3, 0], np.diag([1e4, 100] * 3))
 
 
-def by_kfgen(filter: kf.Filter, scenario: kf.Scenario) -> Any:
-    keep = ("position_rmse", "nees")
-    found = kf.monte_carlo({"ekf": filter}, scenario, RUNS, 0, keep=keep, progress=False)["ekf"]
+def by_kfgen(filter: kf.Filter, scenario: kf.Scenario, backend: str) -> Any:
+    options = {"keep": ("position_rmse", "nees"), "progress": False, "backend": backend}
+    found = kf.monte_carlo({"ekf": filter}, scenario, RUNS, 0, **options)["ekf"]
     return found.position_rmse, found.nees
 
 
@@ -81,7 +81,8 @@ def agreement(results: dict[str, Any]) -> str:
 def comparisons() -> Iterator[Comparison]:
     model = declared(kf.ConstantVelocity, VALUES)
     scenario = kf.Scenario(model, DT * np.arange(STEPS), START)
-    calls = {"kfgen": partial(by_kfgen, kf.ExtendedKalmanFilter(model), scenario)}
+    ours = partial(by_kfgen, kf.ExtendedKalmanFilter(model), scenario)
+    calls = {"kfgen": partial(ours, "auto"), "kfgen on XLA": partial(ours, "xla")}
     for name, filter in {"dynamax": dynamax_filter, "kalman-py": kalman_py_filter}.items():
         calls[name] = partial(jax.jit(partial(by_peer, filter)), VALUES, jax.random.key(0))
     yield Comparison("Study of the 6-state EKF", RUNS * STEPS, calls, agree=agreement)
