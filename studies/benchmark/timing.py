@@ -43,7 +43,7 @@ def measure(comparison: Comparison, rounds: int) -> tuple[dict[str, Timing], str
     later: dict[str, list[float]] = {name: [] for name in first}
     for _ in range(rounds):
         for name, call in comparison.calls.items():
-            until = time.perf_counter() + 0.2
+            until = time.perf_counter() + 1  # long enough to outlast the cold calls after a pause
             while True:
                 later[name].append(_timed(call)[0])
                 if time.perf_counter() > until:
