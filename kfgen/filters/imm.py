@@ -47,10 +47,10 @@ class _Alone(Parameterized):
 
 
 def _alike(a: Parameterized, b: Parameterized) -> bool:
-    (mine, structure), (theirs, other) = jax.tree.flatten(a), jax.tree.flatten(b)
-    return structure == other and all(
+    structure: Any = jax.tree.structure(a)
+    return structure == jax.tree.structure(b) and all(
         x is y or (not is_traced((x, y)) and np.array_equal(x, y))
-        for x, y in zip(mine, theirs, strict=True)
+        for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
     )
 
 
