@@ -109,7 +109,7 @@ def test_a_matched_filter_is_consistent_and_on_the_bound(study):
         assert ((low < getattr(matched, name)) & (getattr(matched, name) < high)).all()
     verdict = study.verdict()
     assert "By position RMSE, 'matched' is best" in verdict and "1.00 times the Cram" in verdict
-    assert "'matched' is consistent to" in verdict and "'stiff' is overconfident" in verdict
+    assert "'matched' is consistent, allowing" in verdict and "'stiff' is overconfident" in verdict
 
 
 def test_intervals_cover_the_exact_value_as_often_as_they_claim(study):

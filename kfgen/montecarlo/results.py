@@ -177,7 +177,7 @@ class Study(Mapping[str, Statistics]):
                 f"{one.expected(test):.3g} is right"
                 for test in tests
             )
-            margin = " to within 10%" * (found == "consistent")
+            margin = ", allowing a margin of 10%" * (found == "consistent")
             yield f"{name!r} is {found}{margin}: {evidence}."
         if diverged := one.diverged[-1]:
             yield (
