@@ -1,13 +1,13 @@
-# ruff: noqa: F401
 """Declare a target and its sensors; derive, run, tune and study tracking filters.
 
 Importing kfgen turns on JAX's 64-bit mode, unless JAX_ENABLE_X64 is set.
 """
 
-import importlib as _importlib
-import os as _os
+import importlib
+import os
+from typing import TYPE_CHECKING
 
-import jax as _jax
+import jax
 
 from kfgen.dynamics.catalogue import (
     Ballistic,
@@ -18,21 +18,36 @@ from kfgen.dynamics.catalogue import (
     Singer,
 )
 from kfgen.dynamics.declaration import Dynamics
+from kfgen.filters.adaptive import AdaptiveKalmanFilter, FadingKalmanFilter
 from kfgen.filters.base import Filter
 from kfgen.filters.estimates import Estimates
 from kfgen.filters.fixed_gain import FixedGainFilter
+from kfgen.filters.fixed_memory import FixedMemoryFilter
 from kfgen.filters.gh import GHFilter, GHKFilter
+from kfgen.filters.imm import IMM
+from kfgen.filters.information import InformationFilter
 from kfgen.filters.kalman import ExtendedKalmanFilter, KalmanFilter
+from kfgen.filters.polynomial import ExpandingMemoryFilter, FadingMemoryFilter
 from kfgen.filters.protocol import Status
+from kfgen.filters.square_root import SquareRootKalmanFilter
 from kfgen.filters.steady import steady_state
+from kfgen.filters.unscented import UnscentedKalmanFilter
 from kfgen.gaussian import Gaussian
+from kfgen.io.c.export import export_c
+from kfgen.io.designs import load, save
+from kfgen.io.tables import read_tracks, run_table
 from kfgen.model import Model
+from kfgen.montecarlo.grid import monte_carlo_sweep
+from kfgen.montecarlo.legs import Accelerate, Climb, Straight, Turn, VelocityStep, Weave
+from kfgen.montecarlo.reporting import Reporting
 from kfgen.montecarlo.scenario import Scenario
 from kfgen.montecarlo.simulation import simulate
 from kfgen.montecarlo.study import monte_carlo
 from kfgen.params import Free
-from kfgen.sensors.catalogue import Position, Spherical
+from kfgen.sensors.bias import WithBiases
+from kfgen.sensors.catalogue import Position, SineSpace, Spherical
 from kfgen.sensors.declaration import Sensor
+from kfgen.sensors.frames import LocalFrame
 from kfgen.tracks import Tracks
 from kfgen.tuning.maneuver import Maneuver
 from kfgen.tuning.objectives import (
@@ -43,18 +58,80 @@ from kfgen.tuning.objectives import (
 )
 from kfgen.tuning.tune import tune
 
-if "JAX_ENABLE_X64" not in _os.environ:
-    _jax.config.update("jax_enable_x64", True)
-from kfgen._exports.classical import *  # noqa: E402, F403
-from kfgen._exports.estimators import *  # noqa: E402, F403
-from kfgen._exports.export import *  # noqa: E402, F403
-from kfgen._exports.fusion import *  # noqa: E402, F403
-from kfgen._exports.study import *  # noqa: E402, F403
-from kfgen._exports.tables import *  # noqa: E402, F403
+__all__ = [
+    "Accelerate",
+    "AdaptiveKalmanFilter",
+    "Ballistic",
+    "Climb",
+    "ConstantAcceleration",
+    "ConstantVelocity",
+    "CoordinatedTurn",
+    "Dynamics",
+    "Estimates",
+    "ExpandingMemoryFilter",
+    "ExtendedKalmanFilter",
+    "FadingKalmanFilter",
+    "FadingMemoryFilter",
+    "Filter",
+    "FixedGainFilter",
+    "FixedMemoryFilter",
+    "Free",
+    "GHFilter",
+    "GHKFilter",
+    "Gaussian",
+    "IMM",
+    "InformationFilter",
+    "KalmanFilter",
+    "LocalFrame",
+    "Maneuver",
+    "Model",
+    "NegativeLogLikelihood",
+    "Polynomial",
+    "Position",
+    "PredictionError",
+    "Reporting",
+    "Scenario",
+    "Sensor",
+    "SineSpace",
+    "Singer",
+    "Spherical",
+    "SquareRootKalmanFilter",
+    "Status",
+    "Straight",
+    "TotalPredictionError",
+    "Tracks",
+    "TransientError",
+    "Turn",
+    "UnscentedKalmanFilter",
+    "VelocityStep",
+    "Weave",
+    "WithBiases",
+    "export_c",
+    "load",
+    "monte_carlo",
+    "monte_carlo_sweep",
+    "read_tracks",
+    "run_table",
+    "save",
+    "simulate",
+    "steady_state",
+    "tune",
+]
+_SUBMODULES = ("classical", "lstsq", "multitarget", "plot", "radar")
+
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
+
+if TYPE_CHECKING:
+    from kfgen import classical, lstsq, multitarget, plot, radar  # noqa: F401
+else:
+
+    def __getattr__(name: str) -> object:
+        """The public submodules load when first used."""
+        if name in _SUBMODULES:
+            return importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module 'kfgen' has no attribute {name!r}")
 
 
-def __getattr__(name: str) -> object:
-    """The public submodules load when first used."""
-    if name in ("classical", "lstsq", "multitarget", "plot", "radar"):
-        return _importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module 'kfgen' has no attribute {name!r}")
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES]

@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and its reference is complete."""
 
 import re
+import runpy
 import shutil
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
-    str(path.relative_to(ROOT)): path
+    path.relative_to(ROOT).as_posix(): path
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
@@ -37,3 +38,12 @@ def test_links_lead_somewhere():
     ]
     assert links
     assert [(name, link) for name, link in links if not (PAGES[name].parent / link).exists()] == []
+
+
+def test_the_reference_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
+    assert TEXTS["docs/api.md"] == page, "run python docs/make_api.py"
+
+
+def test_the_readme_lists_every_page():
+    assert [name for name in PAGES if name != "README.md" and name not in TEXTS["README.md"]] == []

@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
+from kfgen.atomic import check_target
 from kfgen.cli.source import Source, open_source
 from kfgen.filters.base import Filter
-from kfgen.io.atomic import check_target
 from kfgen.montecarlo.study import monte_carlo
 from kfgen.params import parameters
 from kfgen.tuning.result import Tuning

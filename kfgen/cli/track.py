@@ -8,10 +8,10 @@ import click
 import jax
 import numpy as np
 
+from kfgen.atomic import check_target, replacing
 from kfgen.cli.options import own_functions_option, reading_options
 from kfgen.cli.source import Source, open_source
 from kfgen.gaussian import Gaussian
-from kfgen.io.atomic import check_target, replacing
 from kfgen.io.options import Options
 
 _POSITIVE = click.FloatRange(0, min_open=True)

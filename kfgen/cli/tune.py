@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
+from kfgen.atomic import check_target
 from kfgen.cli.options import own_functions_option, reading_options
 from kfgen.cli.source import open_source
-from kfgen.io.atomic import check_target
 from kfgen.io.designs import save
 from kfgen.io.options import Options
 from kfgen.io.tables import read_grouped

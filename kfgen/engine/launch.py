@@ -162,8 +162,9 @@ def _as_more_tracks(
     return program.totalled(results, 1)
 
 
-def _drop_unused(used: Sequence[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: Sequence[bool], *rest: Any) -> tuple[list[bool], Any]:
     """Under `jit`, results that nobody reads are neither computed nor written."""
+    equation = rest[-1]  # JAX's releases differ in what comes before it
     if all(used) or not any(used):
         return [any(used)] * len(equation.invars), equation if any(used) else None
     program, kept = equation.params["program"], np.flatnonzero(used)
@@ -180,7 +181,12 @@ def _drop_unused(used: Sequence[bool], equation: Any) -> tuple[list[bool], Any]:
     )
 
 
-_launch.def_impl(lambda *operands, **params: jax.jit(partial(_launch.bind, **params))(*operands))
+def _eagerly(*operands: Any, **params: Any) -> Any:
+    with jax.disable_jit(False):
+        return jax.jit(partial(_launch.bind, **params))(*operands)
+
+
+_launch.def_impl(_eagerly)
 _launch.def_abstract_eval(_shapes)
 mlir.register_lowering(
     _launch, mlir.lower_fun(_over_maps(_off_cpu, in_turn=False), multiple_results=True)

@@ -49,7 +49,7 @@ def _tells(model: Model, sensors: Iterable[str], unknown: Any) -> np.ndarray[Any
     return np.array(rows, bool).reshape(-1, len(unknown))
 
 
-def _jointly(model: Model, x: Array, reports: Mapping[str, Report]) -> Observation:
+def observe_jointly(model: Model, x: Array, reports: Mapping[str, Report]) -> Observation:
     seen = [
         observe(model.sensors[name], model.states, x, report) for name, report in reports.items()
     ]
@@ -69,7 +69,7 @@ def _inverted(
     tells = _tells(model, reports, unknown)
 
     def step(x: Array) -> Array:
-        seen = _jointly(model, x, reports)
+        seen = observe_jointly(model, x, reports)
         return pseudoinverse(seen.H * unknown[None], seen.used & tells.any(1)) @ seen.residual
 
     if all(model.sensors[name].structure("measure", model.states).whole.linear for name in reports):
@@ -111,7 +111,7 @@ def _centre(
 
 def _spread(model: Model, x: Array, reports: Mapping[str, Report], unknown: Any) -> Array:
     """For each state, many times the largest error that one of its channels could cause."""
-    seen, tells = _jointly(model, x, reports), _tells(model, reports, unknown)
+    seen, tells = observe_jointly(model, x, reports), _tells(model, reports, unknown)
     slopes = jnp.where(tells, seen.H**2, 0).sum(1)
     variances = diagonal(seen.R) * reciprocal(slopes, seen.used & (slopes > 0))
     own = jnp.where(tells, variances[:, None], 0).max(0)

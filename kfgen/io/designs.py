@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from kfgen.atomic import PathLike, write_atomically
 from kfgen.engine import is_traced
 from kfgen.filters.base import Filter
-from kfgen.io.atomic import PathLike, write_atomically
 from kfgen.io.recipes import NotData, Reader, Writer, WrongModel, models_in
 from kfgen.model import Model
 

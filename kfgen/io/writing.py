@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kfgen.io.atomic import PathLike, check_target, replacing
+from kfgen.atomic import PathLike, check_target, replacing
 from kfgen.io.table import extra_library
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}

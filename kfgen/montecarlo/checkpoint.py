@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from kfgen.io.atomic import check_target, replacing
+from kfgen.atomic import check_target, replacing
 from kfgen.montecarlo.chunks import GROUPS, Split, Tally, fetched
 from kfgen.montecarlo.sums import Job, Method
 

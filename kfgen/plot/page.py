@@ -13,7 +13,7 @@ import jax
 import matplotlib
 from matplotlib.figure import Figure
 
-from kfgen.io.atomic import PathLike, check_target, write_atomically
+from kfgen.atomic import PathLike, check_target, write_atomically
 from kfgen.montecarlo.reductions import REDUCTIONS
 from kfgen.montecarlo.results import Study, cell, plus_minus
 from kfgen.montecarlo.statistics import Bracket

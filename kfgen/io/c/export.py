@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from kfgen.atomic import PathLike, check_target, write_atomically
 from kfgen.engine.graph import Unsupported
 from kfgen.filters.base import Filter
 from kfgen.filters.start import check_prior
 from kfgen.filters.stepping import cast, working_dtype
 from kfgen.gaussian import Gaussian
-from kfgen.io.atomic import PathLike, check_target, write_atomically
 from kfgen.io.c.header import header
 from kfgen.io.c.interface import MARK, Interface, check_names
 from kfgen.io.c.routines import program

@@ -1,0 +1,110 @@
+"""Writes api.md from the docstrings: `python docs/make_api.py`. What it lists is what is public."""
+
+import enum
+import inspect
+import re
+from pathlib import Path
+
+import kfgen as kf
+from kfgen.filters.live import Live
+from kfgen.montecarlo.results import Statistics, Study
+from kfgen.tuning.result import Tuning
+
+INTRODUCTION = """# API reference
+
+This page is the public interface: a program that keeps to it, to the fields and attributes that the
+manual names, and to the command's options keeps working in later versions. Everything else may change,
+including the other methods of these classes and every module but `kfgen`, `kfgen.classical`,
+`kfgen.lstsq`, `kfgen.radar`, `kfgen.multitarget` and `kfgen.plot`.
+
+Units are SI and radians unless a name says otherwise. A declaration's or a filter's parameters are also
+its attributes, as in `model.dynamics.tau`. `docs/make_api.py` writes this page from the docstrings.
+"""
+SECTIONS = {
+    "Models": """Model Free Dynamics ConstantVelocity ConstantAcceleration Polynomial Singer
+        CoordinatedTurn Ballistic WithBiases Sensor Position Spherical SineSpace LocalFrame""",
+    "Data": "Tracks Gaussian Estimates Status",
+    "Filters": """Filter Live KalmanFilter ExtendedKalmanFilter SquareRootKalmanFilter
+        InformationFilter UnscentedKalmanFilter IMM FadingKalmanFilter AdaptiveKalmanFilter
+        FixedGainFilter GHFilter GHKFilter FixedMemoryFilter ExpandingMemoryFilter
+        FadingMemoryFilter steady_state""",
+    "Tuning": """tune Tuning Maneuver TotalPredictionError PredictionError NegativeLogLikelihood
+        TransientError""",
+    "Studies": """Scenario Reporting Straight Turn Accelerate Climb Weave VelocityStep simulate
+        monte_carlo monte_carlo_sweep Study Statistics""",
+    "Files": "read_tracks run_table save load export_c",
+}
+RESULTS = {"Live": Live, "Tuning": Tuning, "Study": Study, "Statistics": Statistics}
+NOT_CONSTRUCTED = {*RESULTS, "Filter", "Estimates", "Status", "Analysis", "Design", "Infeasible"}
+NOT_CONSTRUCTED |= {"Fit", "Trajectory", "Tracking"}
+MEMBERS = {
+    "Model": "states sensors linear discretize with_params",
+    "LocalFrame": "from_geodetic to_geodetic rotation pose",
+    "Tracks": "stack lengths",
+    "Gaussian": "sigma",
+    "Filter": "run smooth forecast live with_params",
+    "Live": "update predict status log_likelihood extras earliest",
+    "UnscentedKalmanFilter": "cubature",
+    "GHFilter": "benedict_bordner critically_damped asquith_friedland two_point from_tracking_index",
+    "GHKFilter": "critically_damped optimum simpson from_tracking_index",
+    "FadingMemoryFilter": "gains",
+    "Scenario": "scripted recorded",
+    "Study": "difference ranking verdict to_frame",
+    "Statistics": "by_step overall chi_square",
+    "Analysis": "predictor_gain noise_ratios damping lag",
+    "LookupFilter": "search_bins",
+    "NormalizedFilter": "stored as_ghk",
+    "Sequential": "update advance solve",
+    "Radar": """hits system_temperature range_resolution compression coupling blind_speed
+        unambiguous_range received_power snr sigmas probability max_range""",
+    "Detector": "threshold probability required_snr efficiency minimum_error",
+    "PairEcho": "received mean_snr mean_ratio spread ratio_bound bound sample",
+    "SeaEcho": "mean_snr snr_variance mean_ratio sample",
+    "PairRadar": "echo",
+    "SeaRadar": "echo",
+    "MovingTargetDetector": "scan unfold",
+    "Tracker": "run",
+    "Tracking": "at tracks plot score",
+}
+
+
+def signature(function) -> str:
+    parameters = [
+        parameter.replace(annotation=parameter.empty)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if name != "self" and not name.startswith("_")
+    ]
+    return re.sub(r"<class '(\w+)'>", r"\1", str(inspect.Signature(parameters)))
+
+
+def entry(name: str, item) -> list[str]:
+    lines = [f"### {name}"]
+    if name not in NOT_CONSTRUCTED:
+        lines.append(f"`{name}{signature(item.__init__ if inspect.isclass(item) else item)}`")
+    lines.append(inspect.cleandoc(item.__doc__))
+    if isinstance(item, enum.EnumType):
+        lines.append(", ".join(f"`{flag.name}` = {flag.value}" for flag in item) + ".")
+    for member in MEMBERS.get(name, "").split():
+        value = getattr(item, member)
+        call = signature(value) if callable(value) else ""
+        lines.append(f"**`.{member}{call}`** {inspect.cleandoc(value.__doc__ or '')}".rstrip())
+    return lines
+
+
+def page() -> str:
+    listed = " ".join(SECTIONS.values()).split()
+    assert sorted(listed) == sorted([*kf.__all__, *RESULTS]), "SECTIONS differs from kfgen.__all__"
+    parts = [INTRODUCTION.rstrip()]
+    for title, names in SECTIONS.items():
+        parts.append(f"## {title}")
+        for name in names.split():
+            parts += entry(name, RESULTS.get(name) or getattr(kf, name))
+    for module in (kf.plot, kf.classical, kf.lstsq, kf.radar, kf.multitarget):
+        parts.append(f"## {module.__name__}")
+        for name in module.__all__:
+            parts += entry(name, getattr(module, name))
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(page(), encoding="utf-8")
