@@ -12,13 +12,13 @@ from kfgen.tuning.result import Tuning
 
 INTRODUCTION = """# API reference
 
-This page is the public interface: a program that keeps to it, to the fields and attributes that the
-manual names, and to the command's options keeps working in later versions. Everything else may change,
-including the other methods of these classes and every module but `kfgen`, `kfgen.classical`,
-`kfgen.lstsq`, `kfgen.radar`, `kfgen.multitarget` and `kfgen.plot`.
+This page is the public interface. A program that keeps to it, to the fields and attributes that the
+manual names, and to the command's options keeps working in later versions. Everything else may
+change, including the other methods of these classes and every module but `kfgen`, `kfgen.plot`,
+`kfgen.classical`, `kfgen.lstsq`, `kfgen.radar` and `kfgen.multitarget`.
 
-Units are SI and radians unless a name says otherwise. A declaration's or a filter's parameters are also
-its attributes, as in `model.dynamics.tau`. `docs/make_api.py` writes this page from the docstrings.
+Units are SI and radians unless a name says otherwise. The parameters of a declaration or a filter
+are also its attributes, as in `model.dynamics.tau`. `docs/make_api.py` writes this page.
 """
 SECTIONS = {
     "Models": """Model Free Dynamics ConstantVelocity ConstantAcceleration Polynomial Singer
@@ -45,7 +45,8 @@ MEMBERS = {
     "Filter": "run smooth forecast live with_params",
     "Live": "update predict status log_likelihood extras earliest",
     "UnscentedKalmanFilter": "cubature",
-    "GHFilter": "benedict_bordner critically_damped asquith_friedland two_point from_tracking_index",
+    "GHFilter": """benedict_bordner critically_damped asquith_friedland two_point
+        from_tracking_index""",
     "GHKFilter": "critically_damped optimum simpson from_tracking_index",
     "FadingMemoryFilter": "gains",
     "Scenario": "scripted recorded",
