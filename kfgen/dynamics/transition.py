@@ -15,7 +15,8 @@ from kfgen.engine import through_while_loops
 from kfgen.linalg import diagonal
 
 # These bound the estimated error of an order-6 result; the order-8 one that is kept is far better.
-_TOLERANCE, _NOISE_TOLERANCE = 1e-7, 1e-6
+# Q starts as a high power of time, so for it the estimate is the more pessimistic.
+_TOLERANCE, _NOISE_TOLERANCE = 1e-8, 3e-4
 _SMALL = 1e-3  # entries below this are held to an absolute error
 
 
