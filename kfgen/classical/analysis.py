@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfgen.classical.checks import checked, one
+from kfgen.checks import checked, one
 from kfgen.engine import is_traced
 from kfgen.filters.base import Filter
 from kfgen.filters.fixed_gain import GainFilter

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kfgen.classical.checks import checked
+from kfgen.checks import checked
 from kfgen.engine import is_traced
 from kfgen.params import REAL
 

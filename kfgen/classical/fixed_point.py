@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kfgen.classical.checks import checked, one, whole
+from kfgen.checks import checked, number, whole
 from kfgen.classical.normalized import StoredGainFilter
 from kfgen.gaussian import Gaussian
 from kfgen.params import REAL
@@ -103,12 +103,12 @@ def run_fixed_point(
         raise ValueError(f"Give {order - 1} extra_bits, one for each derivative, below {bits}.")
     if rounding not in ("nearest", "down"):
         raise ValueError(f"rounding is {rounding!r}; choose 'nearest' or 'down'.")
-    z, dt = checked(measurements, "measurements", REAL), float(one(dt, "dt"))
+    z, dt = checked(measurements, "measurements", REAL), number(dt, "dt")
     if z.ndim not in (1, 2) or not z.size:
         raise ValueError(f"measurements has shape {z.shape}; give (steps,) or (runs, steps).")
     start, runs = np.asarray(model.checked_state(start)), np.atleast_2d(z)
 
-    step = float(one(full_scale, "full_scale")) / 2 ** (bits - 1)
+    step = number(full_scale, "full_scale") / 2 ** (bits - 1)
     resolution = step / 2.0 ** np.array(extra) / filter.units(dt)
     gains = _quantized(
         np.asarray(filter.table) * 2 ** (bits - 1), bits, "A gain", "each must be below 1"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kfgen.blocks import arrays_for
-from kfgen.classical.checks import checked, one, whole
+from kfgen.checks import checked, number, one, whole
 from kfgen.classical.roots import Infeasible, crossing
 from kfgen.engine import is_traced
 from kfgen.filters.orthogonal import Recurrence, laguerre, legendre
@@ -88,7 +88,7 @@ def window_length(degree: int, noise_ratio: Any, derivative: int = 0) -> float:
     Round it up for a window, or for the sample at which an expanding memory matches a steady
     filter. `derivative` picks the state, with the step as the unit of time.
     """
-    order, wanted = whole(degree, "degree") + 1, float(one(noise_ratio, "noise_ratio"))
+    order, wanted = whole(degree, "degree") + 1, number(noise_ratio, "noise_ratio")
     if whole(derivative, "derivative") > degree:
         raise ValueError(f"A fit of degree {degree} has no derivative {derivative}.")
 
@@ -125,7 +125,7 @@ def choose_polynomial(
     acceleration, jerk and so on; each sets the lag of the degree below it. The total error is the
     lag plus `sigmas` times the noise. A degree that lags too much at any memory gets its shortest.
     """
-    sigma, sigmas = float(one(sigma, "sigma")), float(one(sigmas, "sigmas"))
+    sigma, sigmas = number(sigma, "sigma"), number(sigmas, "sigmas")
     bounds = checked(derivatives, "derivatives")
     if bounds.ndim != 1 or not bounds.size:
         raise ValueError("derivatives must be a list, such as [speed, acceleration, jerk].")

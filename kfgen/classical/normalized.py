@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfgen.classical.checks import whole
+from kfgen.checks import whole
 from kfgen.classical.switched import row_of
 from kfgen.dynamics.transition import Interval
 from kfgen.filters.axis import Clock, Reading, ScheduledFilter, shift

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from kfgen.checks import number, one
 from kfgen.classical.analysis import Analysis, analyze, gate_size
-from kfgen.classical.checks import one
 from kfgen.classical.roots import Infeasible, crossing, lowest, unbounded
 from kfgen.filters.base import Filter
 from kfgen.filters.steady import riccati, steady_state, system
@@ -156,8 +156,8 @@ def design(
         raise ValueError("Give the accuracy that is required, the update period dt, or both.")
     if balanced and accuracy is not None and dt is not None:
         raise ValueError("accuracy and dt leave nothing to balance; leave one of them out.")
-    members, sigmas = _Family(family, model, load), float(one(sigmas, "sigmas"))
-    step = 1.0 if dt is None else float(one(dt, "dt"))
+    members, sigmas = _Family(family, model, load), number(sigmas, "sigmas")
+    step = 1.0 if dt is None else number(dt, "dt")
     F, _, _, R = _system(model, np.float64(step))
     if not has_lag(model, F, Maneuver(step, **load)):
         raise ValueError(
@@ -167,7 +167,7 @@ def design(
     sigma_measurement = float(one(np.sqrt(R)[0, 0], "The sensor's sigma"))
 
     if accuracy is not None:
-        accuracy = float(one(accuracy, "accuracy"))
+        accuracy = number(accuracy, "accuracy")
 
         def share(t: float) -> float:
             u = members.for_accuracy(accuracy, math.exp(t))
@@ -190,7 +190,7 @@ def longest_period(model: Model, accuracy: Any) -> float:
     The model is linear, with one axis. The error counts its process noise as well as the sensor's.
     """
     _check_one_axis(model)
-    accuracy, position = float(one(accuracy, "accuracy")), model.states.index(model.dynamics.axes)
+    accuracy, position = number(accuracy, "accuracy"), model.states.index(model.dynamics.axes)
     if not np.asarray(steady_state(model, np.float64(1)).predicted_cov).any():
         raise ValueError("With no process noise any step will do; give the dynamics some.")
 

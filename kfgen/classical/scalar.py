@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from kfgen.classical.checks import checked, one
+from kfgen.checks import checked, one
 from kfgen.dynamics.declaration import Dynamics
 from kfgen.engine import is_traced
 from kfgen.model import Model

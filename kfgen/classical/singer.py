@@ -8,13 +8,15 @@ import numpy as np
 from jax import Array
 
 from kfgen.blocks import arrays_for
-from kfgen.classical.checks import PROBABILITY, checked
+from kfgen.checks import checked
 from kfgen.dynamics.catalogue import Singer
 from kfgen.engine import is_traced
 from kfgen.filters.steady import lyapunov, solve_riccati, system
 from kfgen.model import Model
-from kfgen.params import NONNEGATIVE, REAL
+from kfgen.params import NONNEGATIVE, REAL, Domain
 from kfgen.sensors.catalogue import Position
+
+_PROBABILITY = Domain("from 0 to 1", 0.0, 1.0, (True, True))
 
 
 def maneuver_sigma(acceleration: Any, p_max: Any, p_zero: Any) -> Any:
@@ -24,7 +26,7 @@ def maneuver_sigma(acceleration: Any, p_max: Any, p_zero: Any) -> Any:
     and otherwise any amount between with equal chance.
     """
     largest = checked(acceleration, "acceleration", NONNEGATIVE)
-    p_max, p_zero = checked(p_max, "p_max", PROBABILITY), checked(p_zero, "p_zero", PROBABILITY)
+    p_max, p_zero = checked(p_max, "p_max", _PROBABILITY), checked(p_zero, "p_zero", _PROBABILITY)
     total = 2 * p_max + p_zero
     if not is_traced(total) and (total > 1 + 1e-12).any():
         raise ValueError(f"2 p_max + p_zero is {total}; as a probability it must be at most 1.")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfgen.classical.checks import checked, one
+from kfgen.checks import checked, one
 from kfgen.dynamics.transition import Interval
 from kfgen.filters.axis import AxisFilter, Reading, per_second, shift
 from kfgen.filters.fixed_gain import GainBelief

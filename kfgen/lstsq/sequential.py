@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfgen.checks import whole
 from kfgen.engine import is_traced
 from kfgen.lstsq.arrays import adjoint, finite, for_each_row, power
 from kfgen.lstsq.batch import Fit, back_substitute, check_rank
@@ -37,8 +38,7 @@ class Sequential(eqx.Module):
     discount: Array
 
     def __init__(self, unknowns: int, *, discount: Any = 1.0, dtype: Any = float) -> None:
-        if not isinstance(unknowns, int | np.integer) or unknowns < 1:
-            raise ValueError(f"unknowns is {unknowns!r}; give a whole number, 1 or more.")
+        unknowns = whole(unknowns, "unknowns", 1)
         discount = numbers(discount, "discount")
         if discount.ndim or not jnp.issubdtype(dtype, jnp.inexact):
             raise ValueError("discount must be one number, and dtype a float or complex type.")

@@ -7,9 +7,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from kfgen.checks import number
 from kfgen.multitarget.checks import Rows
 from kfgen.params import numbers
-from kfgen.radar.checks import number
 
 _MESSAGE_ROUNDS, _SETTLED = 1000, 1e-9
 

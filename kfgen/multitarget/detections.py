@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from kfgen.checks import number
 from kfgen.multitarget.association import cheapest, components, members
 from kfgen.multitarget.checks import Rows, m_of_n, points
 from kfgen.params import NONNEGATIVE, POSITIVE, REAL, Domain, numbers
-from kfgen.radar.checks import number
 
 
 class Merged(NamedTuple):

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kfgen.checks import number
 from kfgen.multitarget.association import components, members
 from kfgen.multitarget.checks import Rows, points
 from kfgen.params import COVARIANCE, Domain, numbers
-from kfgen.radar.checks import number
 
 _BEAMWIDTH = Domain("an angle above 0 and below π, in radians", 0.0, np.pi)
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from kfgen.checks import number
 from kfgen.multitarget.association import cheapest, optimal
 from kfgen.multitarget.checks import Rows, points
 from kfgen.multitarget.reports import Reports, target_numbers
 from kfgen.params import Domain
-from kfgen.radar.checks import number
 from kfgen.text import table
 from kfgen.tracks import Tracks
 

@@ -2,13 +2,14 @@
 
 from dataclasses import KW_ONLY, dataclass
 
+from kfgen.checks import number
 from kfgen.filters.base import Filter
 from kfgen.filters.start import check_prior
 from kfgen.gaussian import Gaussian
 from kfgen.montecarlo.simulation import checked_count
 from kfgen.multitarget.checks import m_of_n
 from kfgen.params import NONNEGATIVE
-from kfgen.radar.checks import PROBABILITY, number
+from kfgen.radar.checks import PROBABILITY
 
 ASSOCIATIONS = ("global", "nearest", "probabilistic")
 

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from kfgen.blocks import Columns, pack
+from kfgen.checks import number
 from kfgen.montecarlo.scenario import Scenario
 from kfgen.montecarlo.simulation import simulate
 from kfgen.multitarget.checks import Rows
 from kfgen.multitarget.reports import Reports
 from kfgen.params import NONNEGATIVE, numbers
-from kfgen.radar.checks import number
 from kfgen.tracks import from_blocks
 
 

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from kfgen.blocks import pack
+from kfgen.checks import number
 from kfgen.multitarget.association import members
 from kfgen.multitarget.checks import Rows
 from kfgen.multitarget.life import Life, Log
 from kfgen.multitarget.metrics import Score, label_scores, mean_gospa
 from kfgen.multitarget.reports import Reports, columns_of
 from kfgen.params import REAL
-from kfgen.radar.checks import number
 from kfgen.tracks import Tracks, from_blocks
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from scipy.constants import Boltzmann, speed_of_light
 
 from kfgen.classical.chirp import chirp_coupling
 from kfgen.params import NONNEGATIVE, POSITIVE
-from kfgen.radar.checks import checked
+from kfgen.radar.checks import as_array
 
 # The monopulse ratio changes by this much across one beamwidth (Blair and Brandt-Pearce).
 MONOPULSE_SLOPE = 1.6
@@ -24,8 +24,8 @@ def cascade(noise_figures_db: Any, gains_db: Any) -> Array:
 
     A passive stage that loses 2 dB has a figure of 2 and a gain of -2.
     """
-    figures = checked(noise_figures_db, "noise_figures_db", NONNEGATIVE)
-    gains = checked(gains_db, "gains_db")
+    figures = as_array(noise_figures_db, "noise_figures_db", NONNEGATIVE)
+    gains = as_array(gains_db, "gains_db")
     if figures.ndim != 1 or gains.shape != figures.shape:
         raise ValueError(
             f"noise_figures_db has shape {figures.shape} and gains_db {gains.shape}; "
@@ -37,9 +37,9 @@ def cascade(noise_figures_db: Any, gains_db: Any) -> Array:
 def refractivity(pressure: Any, temperature: Any, vapour_pressure: Any = 0.0) -> Array:
     """Millionths by which air's refractive index exceeds 1. Pressures in Pa, temperature in K."""
     total, kelvins, vapour = jnp.broadcast_arrays(
-        checked(pressure, "pressure", NONNEGATIVE),
-        checked(temperature, "temperature", POSITIVE),
-        checked(vapour_pressure, "vapour_pressure", NONNEGATIVE),
+        as_array(pressure, "pressure", NONNEGATIVE),
+        as_array(temperature, "temperature", POSITIVE),
+        as_array(vapour_pressure, "vapour_pressure", NONNEGATIVE),
     )
     return 0.776 * total / kelvins + 3730 * vapour / kelvins**2
 

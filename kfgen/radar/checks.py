@@ -3,34 +3,18 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from kfgen.params import POSITIVE, REAL, Domain, Parameterized, numbers
+from kfgen.checks import checked
+from kfgen.params import REAL, Domain, Parameterized
 
 AT_LEAST_ONE = Domain("1 or more, and finite", low=1.0, closed=(True, False))
 PROBABILITY = Domain("between 0 and 1, and neither of them", low=0.0, high=1.0)
 FALSE_ALARM = Domain("above 0 and at most 0.5", low=0.0, high=0.5, closed=(False, True))
 
 
-def checked(value: Any, name: str, domain: Domain = REAL) -> Array:
-    array = numbers(value, name)
-    domain.check(array, name)
-    return jnp.asarray(array)
-
-
-def number(value: Any, name: str, domain: Domain = POSITIVE) -> float:
-    array = numbers(value, name)
-    if array.ndim:
-        raise ValueError(f"{name} has shape {array.shape}; give one number.")
-    domain.check(array, name)
-    return float(array)
-
-
-def checked_whole(value: Any, name: str, least: int = 1) -> int:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} is {value!r}; give a whole number, {least} or more.")
-    return int(value)
+def as_array(value: Any, name: str, domain: Domain = REAL) -> Array:
+    return jnp.asarray(checked(value, name, domain))
 
 
 def check_shapes(declaration: Parameterized, **allowed: list[tuple[int, ...]]) -> None:

@@ -13,7 +13,7 @@ from jax.scipy.special import gammaincc, ndtr
 from kfgen.engine import is_traced, through_while_loops
 from kfgen.params import NONNEGATIVE, POSITIVE
 from kfgen.radar import squarelaw
-from kfgen.radar.checks import AT_LEAST_ONE, FALSE_ALARM, PROBABILITY, checked
+from kfgen.radar.checks import AT_LEAST_ONE, FALSE_ALARM, PROBABILITY, as_array
 
 # For each target, the variance over the squared mean of its power summed over n pulses.
 _FLUCTUATION: dict[str, Callable[[Array], Any]] = {
@@ -135,7 +135,7 @@ class Detector(eqx.Module):
     def __init__(self, target: str = "swerling1", pulses: Any = 1.0) -> None:
         if target not in _TARGETS:
             raise ValueError(f"target is {target!r}; choose from {', '.join(_TARGETS)}.")
-        self.target, self.pulses = target, checked(pulses, "pulses", AT_LEAST_ONE)
+        self.target, self.pulses = target, as_array(pulses, "pulses", AT_LEAST_ONE)
 
     def threshold(self, false_alarm: Any) -> Array:
         """Neyman and Pearson's level for the sum, in units of one pulse's noise power.
@@ -146,12 +146,12 @@ class Detector(eqx.Module):
 
     def probability(self, snr: Any, false_alarm: Any) -> Array:
         """The probability of detection, at that probability of a false alarm in each cell."""
-        snr = checked(snr, "snr", NONNEGATIVE)
+        snr = as_array(snr, "snr", NONNEGATIVE)
         return _probabilities(self.target, self.pulses, snr, _false_alarm(false_alarm))
 
     def required_snr(self, probability: Any, false_alarm: Any) -> Array:
         """The `snr` that gives this probability of detection."""
-        pair = checked(probability, "probability", PROBABILITY), _false_alarm(false_alarm)
+        pair = as_array(probability, "probability", PROBABILITY), _false_alarm(false_alarm)
         if not is_traced(pair) and jnp.less_equal(*jnp.broadcast_arrays(*pair)).any():
             raise ValueError(
                 f"probability is {probability}, which noise alone reaches; ask for more than "
@@ -170,11 +170,11 @@ class Detector(eqx.Module):
 
     def minimum_error(self, snr: Any, prior: Any = 0.5) -> LeastError:
         """The detector that is wrong least often, if a target is there with probability `prior`."""
-        snr, prior = checked(snr, "snr", POSITIVE), checked(prior, "prior", PROBABILITY)
+        snr, prior = as_array(snr, "snr", POSITIVE), as_array(prior, "prior", PROBABILITY)
         false_alarm, miss = _least_errors(self.target, self.pulses, snr, prior)
         prior = jnp.broadcast_to(prior, miss.shape)
         return LeastError((1 - prior) * false_alarm + prior * miss, false_alarm, miss)
 
 
 def _false_alarm(value: Any) -> Array:
-    return checked(value, "false_alarm", FALSE_ALARM)
+    return as_array(value, "false_alarm", FALSE_ALARM)

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kfgen.checks import number, whole
 from kfgen.params import POSITIVE, REAL, numbers
-from kfgen.radar.checks import AT_LEAST_ONE, FALSE_ALARM, checked_whole, number
+from kfgen.radar.checks import AT_LEAST_ONE, FALSE_ALARM
 
 Values = np.ndarray[Any, Any]
 
@@ -75,13 +76,13 @@ class MovingTargetDetector:
         if rates.ndim != 1 or not rates.size:
             raise ValueError(f"prfs has shape {rates.shape}; give one or a few, in Hz.")
         self.blind_speeds: Values = number(wavelength, "wavelength") * rates / 2
-        self.filters = _filter_bank(checked_whole(pulses, "pulses", 3))
+        self.filters = _filter_bank(whole(pulses, "pulses", 3))
         self.clutter_map: Values | None = None
         self._range_cell = number(range_cell, "range_cell")
         self._false_alarm = number(false_alarm, "false_alarm", FALSE_ALARM)
         self._memory = number(memory, "memory", AT_LEAST_ONE)
-        guard = checked_whole(guard, "guard", 0)
-        reach = guard + checked_whole(reference, "reference")
+        guard = whole(guard, "guard")
+        reach = guard + whole(reference, "reference", 1)
         self._window = (np.abs(np.arange(-reach, reach + 1)) > guard).astype(float)
         self._ages = np.zeros(0)  # the weight of each past scan in the map
 

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfgen.checks import whole
 from kfgen.linalg import reciprocal, safe_sqrt
 from kfgen.params import NONNEGATIVE, POSITIVE, Parameterized
 from kfgen.radar.budget import MONOPULSE_SLOPE
-from kfgen.radar.checks import check_shapes, checked, checked_whole
+from kfgen.radar.checks import as_array, check_shapes
 from kfgen.radar.phasor import Phasor
 
 
@@ -33,7 +34,7 @@ def _complex_signals(echo: Any, normals: Array) -> tuple[Array, Array]:
 
 def sampled(echo: Any, seed: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """An echo's sum and difference signals, from normals of this shape."""
-    generator = np.random.default_rng(checked_whole(seed, "seed", 0))
+    generator = np.random.default_rng(whole(seed, "seed"))
     return _complex_signals(echo, generator.standard_normal(shape))
 
 
@@ -58,7 +59,7 @@ class PairEcho(Parameterized):
         pattern: bool = False,
         noise_ratio: Any = 1.0,
     ) -> None:
-        self.subpulses, self.pattern = checked_whole(subpulses, "subpulses"), bool(pattern)
+        self.subpulses, self.pattern = whole(subpulses, "subpulses", 1), bool(pattern)
         super().__init__(
             {"snrs": snrs, "directions": directions, "noise_ratio": noise_ratio},
             {"snrs": NONNEGATIVE, "noise_ratio": POSITIVE},
@@ -99,7 +100,7 @@ class PairEcho(Parameterized):
         where the directions meet, and for a target that vanishes.
         """
         observed = self.mean_snr if observed_snr is None else observed_snr
-        weight = 2 / (self.spread * checked(observed, "observed_snr", POSITIVE))
+        weight = 2 / (self.spread * as_array(observed, "observed_snr", POSITIVE))
         (one, two), (first, second) = self.received, self.directions
         u, v = first + two * (first - second), second - one * (first - second)
         across = -1 - weight * u * v
@@ -114,7 +115,7 @@ class PairEcho(Parameterized):
 
     def sample(self, dwells: int, seed: int = 0) -> tuple[Array, Array]:
         """Random sum and difference signals, each complex and (dwells, subpulses)."""
-        return sampled(self, seed, (4, checked_whole(dwells, "dwells"), self.subpulses))
+        return sampled(self, seed, (4, whole(dwells, "dwells", 1), self.subpulses))
 
 
 class PairEstimate(NamedTuple):
@@ -169,11 +170,11 @@ def resolve_pair(
             "give both as (..., subpulses)."
         )
     total, difference = (
-        Phasor(checked(signal.real, name), checked(signal.imag, name))
+        Phasor(as_array(signal.real, name), as_array(signal.imag, name))
         for name, signal in zip(("The sum", "The difference"), signals, strict=True)
     )
-    ratio = checked(rcs_ratio, "rcs_ratio", POSITIVE)
-    noise_ratio = checked(noise_ratio, "noise_ratio", POSITIVE)
+    ratio = as_array(rcs_ratio, "rcs_ratio", POSITIVE)
+    noise_ratio = as_array(noise_ratio, "noise_ratio", POSITIVE)
     first = estimate_pair(total, difference, ratio, noise_ratio)
     if not pattern:
         return first

@@ -11,8 +11,9 @@ from jax import Array
 from jax.scipy.special import i0e, i1e
 from scipy.constants import epsilon_0, speed_of_light
 
+from kfgen.checks import whole
 from kfgen.params import NONNEGATIVE, POSITIVE, Parameterized
-from kfgen.radar.checks import check_shapes, checked, checked_whole
+from kfgen.radar.checks import as_array, check_shapes
 from kfgen.radar.monopulse import sampled
 from kfgen.radar.phasor import Phasor
 
@@ -93,7 +94,7 @@ class SeaEcho(Parameterized):
 
         It takes the diffuse return as Gaussian, which holds to 2% for a `diffuse` of 0.1.
         """
-        observed = checked(observed_snr, "observed_snr", POSITIVE)
+        observed = as_array(observed_snr, "observed_snr", POSITIVE)
         (mirror, v), (target, image) = self._reflections(), self.directions
         random_power = self.snr * (4 * v + 2 * v**2) + 1
         in_a_fade = 2 * self.snr * v * (target + (1 + v) * image) / random_power
@@ -115,4 +116,4 @@ class SeaEcho(Parameterized):
 
     def sample(self, dwells: int, seed: int = 0) -> tuple[Array, Array]:
         """Random sum and difference signals, each complex and (dwells,)."""
-        return sampled(self, seed, (6, checked_whole(dwells, "dwells")))
+        return sampled(self, seed, (6, whole(dwells, "dwells", 1)))

@@ -11,7 +11,7 @@ from kfgen.formulas import Formula, bind, named_params
 from kfgen.linalg import safe_sqrt
 from kfgen.params import NONNEGATIVE, POSITIVE, REAL, Parameterized
 from kfgen.radar import budget
-from kfgen.radar.checks import AT_LEAST_ONE, FALSE_ALARM, check_shapes, checked
+from kfgen.radar.checks import AT_LEAST_ONE, FALSE_ALARM, as_array, check_shapes
 from kfgen.radar.detection import Detector
 from kfgen.sensors.catalogue import Spherical
 from kfgen.sensors.declaration import Sensor
@@ -221,21 +221,21 @@ class Radar(Sensor):
 
     def received_power(self, range: Any) -> Array:
         """W, from a target at `range`, m. Here and below that may be an array."""
-        return budget.received_power(self._named, checked(range, "range", POSITIVE))
+        return budget.received_power(self._named, as_array(range, "range", POSITIVE))
 
     def snr(self, range: Any) -> Array:
         """The mean E/N0 of one pulse, not in decibels."""
-        return budget.snr(self._named, checked(range, "range", POSITIVE))
+        return budget.snr(self._named, as_array(range, "range", POSITIVE))
 
     def sigmas(self, range: Any) -> dict[str, Array]:
         """The standard deviation of each channel's noise."""
         p = self._named
-        inverse_snr = budget.inverse_dwell_snr(p, checked(range, "range", POSITIVE))
+        inverse_snr = budget.inverse_dwell_snr(p, as_array(range, "range", POSITIVE))
         return {name: jnp.sqrt(budget.variance(p, name, inverse_snr)) for name in self.channels}
 
     def probability(self, range: Any) -> Array:
         """The probability that a scan detects the target, outside any notch."""
-        at = checked(range, "range", POSITIVE)
+        at = as_array(range, "range", POSITIVE)
         return _probability(self.target, self.coherent, self._named, at)
 
     def max_range(self, probability: Any = 0.9) -> Array:

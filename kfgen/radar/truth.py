@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfgen.checks import whole
 from kfgen.engine import is_traced
 from kfgen.formulas import as_vector, named_params, named_state
 from kfgen.params import NONNEGATIVE, POSITIVE, Domain, Parameterized
 from kfgen.radar import budget, squarelaw
-from kfgen.radar.checks import AT_LEAST_ONE, check_shapes, checked, checked_whole
+from kfgen.radar.checks import AT_LEAST_ONE, as_array, check_shapes
 from kfgen.radar.monopulse import PairEcho, estimate_pair, voltage_pattern
 from kfgen.radar.multipath import SeaEcho, fresnel, scattering
 from kfgen.radar.sensor import Radar, distance, in_notch, offset
@@ -59,7 +60,7 @@ class _SignalLevel(Sensor):
         return Radar(**dict(self.options), **{name: given[name] for name in self.radar_params})
 
     def _placed(self, position: Any) -> tuple[Any, Any]:
-        position = checked(position, "position")
+        position = as_array(position, "position")
         if position.shape not in ((2,), (3,)):
             raise ValueError(f"position has shape {position.shape}; give (x, y) or (x, y, z).")
         return named_state("xyz"[: len(position)], position), named_params(self.params, {})
@@ -107,7 +108,7 @@ class PairRadar(_SignalLevel):
         subpulses: int = 1,
         resolve: bool = False,
     ) -> None:
-        self.subpulses, self.resolve = checked_whole(subpulses, "subpulses"), bool(resolve)
+        self.subpulses, self.resolve = whole(subpulses, "subpulses", 1), bool(resolve)
         own = {"separation": separation, "rcs_ratio": rcs_ratio}
         super().__init__(radar, ["swerling1"], own, {"rcs_ratio": NONNEGATIVE})
         check_shapes(self, site=[(2,), (3,)], separation=[(2,)])
@@ -216,7 +217,7 @@ class SeaRadar(_SignalLevel):
     def echo(self, position: Any) -> SeaEcho:
         """A dwell's statistics, for a target of mean cross-section at `position`, (x, y, z)."""
         s, p = self._placed(position)
-        checked(offset(s, p)[2] + p.site[2], "The target's height", POSITIVE)
+        as_array(offset(s, p)[2] + p.site[2], "The target's height", POSITIVE)
         return self._echo(s, p)
 
     def draw(self, s: Any, time: Any, inputs: Mapping[str, Any], normal: Normal) -> Array:

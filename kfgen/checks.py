@@ -1,12 +1,10 @@
-"""Checks of the plain numbers that design relations take."""
+"""Checks of plain arguments: made where they are concrete, and passed over where traced."""
 
 from typing import Any
 
 import numpy as np
 
 from kfgen.params import POSITIVE, Domain, numbers
-
-PROBABILITY = Domain("from 0 to 1", 0.0, 1.0, (True, True))
 
 
 def checked(value: Any, name: str, domain: Domain = POSITIVE) -> Any:
@@ -20,6 +18,10 @@ def one(value: Any, name: str, domain: Domain = POSITIVE) -> Any:
     if value.ndim:
         raise ValueError(f"{name} has shape {value.shape}; give one number.")
     return value
+
+
+def number(value: Any, name: str, domain: Domain = POSITIVE) -> float:
+    return float(one(value, name, domain))
 
 
 def whole(value: Any, name: str, least: int = 0) -> int:
