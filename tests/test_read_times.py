@@ -87,3 +87,8 @@ def test_a_date_column_joins_a_time_of_day():
 def test_two_time_columns_that_agree_are_no_puzzle():
     tracks = read("time,timestamp,x,y\n10:00:00,1711324799,0,0\n10:00:02,1711324801,1,1")
     assert np.diff(tracks.times).tolist() == [2]
+
+
+def test_a_header_tells_minutes_from_hours():
+    assert read_times("10:58", "11:00", header="Time (mm:ss)").times.tolist() == [658, 660]
+    assert read_times("10:58", "11:00", header="Time (hh:mm:ss)").times.tolist() == [39480, 39600]

@@ -365,3 +365,21 @@ def test_the_other_recordings(recordings):
     assert drone.times.tolist() == list(range(965))
     assert (juno.lengths, juno.times[0]) == (444, -0.7)
     assert values(juno)[0, 2] == pytest.approx(4583 * 0.3048, abs=0.1)
+
+
+@pytest.mark.parametrize("header", ["sigma_x", "sigma", "true_x"])
+def test_no_unit_beside_kilometres_is_not_taken_for_metres(header):
+    text = f"t,x_km,y_km,{header}\n0,1,2,0.1\n"
+    with pytest.raises(ValueError, match=f"'{header}' in .* has no unit, while 'x_km' is in km"):
+        read(text)
+    rows = read(text, units={header: "km"}).rows()
+    assert (rows.truth if header == "true_x" else rows.sigmas["gps"])[0, 0] == 100
+
+
+def test_naval_headers_are_read_and_hertz_are_not_taken_for_a_speed():
+    text = "Trk,Time,Range (kyd),Bearing (°T),doppler_hz\n7,0,10,90,500\n"
+    with pytest.raises(ValueError, match="is a frequency"):
+        read(text, POLAR, columns={"range_rate": "doppler_hz"})
+    tracks = read(text, POLAR, columns={"range_rate": None})
+    assert tracks.ids == ("7",)
+    np.testing.assert_allclose(values(tracks, "radar"), [[9144, np.pi / 2, np.nan]])

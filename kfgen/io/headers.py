@@ -35,13 +35,14 @@ _LENGTH = _units(
     ("kft", 304.8, "kft"),
     ("flight levels", 30.48, "fl flightlevel flightlevels hft"),
     ("yd", 0.9144, "yd yds yards"),
+    ("kyd", 914.4, "kyd kyds kiloyards"),
     ("NM", 1852.0, "nm nmi nauticalmiles"),
     ("statute miles", 1609.344, "mi miles"),
 )
 _ANGLE = _units(
     ("rad", 1.0, "rad rads radian radians"),
     ("degrees", pi / 180, "deg degs degree degrees dd decimaldegrees"),
-    ("degrees", pi / 180, "degn dege degreesn degreese degreesnorth degreeseast"),
+    ("degrees", pi / 180, "degt degn dege degreesn degreese degreesnorth degreeseast"),
     ("degrees west", -pi / 180, "degw degreesw degreeswest"),
     ("mrad", 1e-3, "mrad milliradians"),
 )

@@ -12,11 +12,11 @@ from kfgen.model import Model
 
 TIME_OF_DAY = {"timeofday", "tod", "secondsofday", "sod", "secondssincemidnight"}
 ID_TIERS = (  # the first that a table has is its id
-    "trackid targetid tracknumber trackno objectid",
+    "trackid targetid tracknumber tracknum trackno trkid trknum trkno tgtid objectid",
     "id",
     "callsign icao24 icao hex mmsi vehicleid flightid aircraftid",
     "target flight aircraft vehicle vessel",
-    "track run name label",
+    "track trk tgt run name label",
 )
 _ALIASES = {
     "time": "t timestamp datetime ts epoch unix unixtime utc seconds elapsed stamp "
@@ -35,6 +35,7 @@ _ALIASES = {
     "longitude": "lon long lng gpslon gpslongitude",
     "range": "r rho rng slantrange distance dist",
     "azimuth": "az azi azim bearing brg",
+    "bearing": "brg azimuth az azi azim",
     "elevation": "el elev elevationangle",
     "range_rate": "rdot rhodot rr radialvelocity radialspeed doppler",
 }
@@ -171,6 +172,12 @@ class Matcher:
         entry = self._said("units", [*keys, *readings(header, dimension), *group])
         if entry is not None:
             text: str | None = self.options.units[entry]
+        elif dimension == "speed" and words(header)[-1:] in (["hz"], ["khz"]):
+            raise ValueError(
+                f"{header!r} in {self.table.name} is a frequency, but {role} is a speed. Multiply "
+                "it by minus half the wavelength, or leave it out with "
+                f"{self.options.hint('columns', None, role)}."
+            )
         else:
             known = {
                 name: unit for name, unit in readings(header, dimension).items() if name in keys
@@ -186,7 +193,7 @@ class Matcher:
             )  # a remark, unless these are numbers
         if unit is None and (dimension or entry is not None):
             kinds = UNITS[dimension or "length"]
-            names = list(dict.fromkeys(unit.name for unit in kinds.values()))[:10]
+            names = list(dict.fromkeys(unit.name for unit in kinds.values()))[:11]
             raise ValueError(
                 f"The unit {text!r} of {header!r} in {self.table.name} is no known "
                 f"{dimension or 'kind of'} unit. Give one such as {', '.join(names)}, as in "

@@ -210,6 +210,22 @@ def _check_unshared(table: Table, measurements: dict[str, Found]) -> None:
                 )
 
 
+def _check_like_units(table: Table, plan: Plan) -> None:
+    """Beside x in km, a y, a sigma or a truth with no unit may be in km or in metres."""
+    for sensor, channels in plan.measurements.items():
+        for name, column in channels.items():
+            if not (column and column.unit) or column.unit.factor == 1 or name in GEODETIC.values():
+                continue
+            partner = channels.get({"x": "y", "y": "x"}.get(name, ""))
+            for other in (partner, plan.sigmas.get(sensor, {}).get(name), plan.truth.get(name)):
+                if other and not other.unit:
+                    raise ValueError(
+                        f"{other.header!r} in {table.name} has no unit, while {column.header!r} is "
+                        f"in {column.unit.name}. Give its own, as in "
+                        f"{table.options.hint('units', column.unit.name, other.header)}."
+                    )
+
+
 def _warn_of_ids(table: Table, sensor: Column | None) -> None:
     """Words that recur, and change from row to row, may name interleaved targets."""
     for number, header in enumerate(table.headers):
@@ -240,4 +256,6 @@ def make_plan(table: Table, model: Model, labelled: bool) -> Plan:
     planner.check_options()
     if labelled and not track and not planner.is_mapped(["id"]):
         _warn_of_ids(table, source)
-    return Plan(times, date, track, source, measurements, sigmas, truth, inputs)
+    plan = Plan(times, date, track, source, measurements, sigmas, truth, inputs)
+    _check_like_units(table, plan)
+    return plan

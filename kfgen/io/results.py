@@ -1,5 +1,6 @@
 """A filter's estimates as a table, with one row for each row that was read."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from kfgen.io.reports import Reports
 from kfgen.tracks import Tracks
 
 _COVARIANCE_CELLS = 1 << 24  # filtered at once
+_MISFIT = 100  # NIS for each channel: misses of ten sigmas
 _WORDS = ("ok", "predicted", "held", "gated", "singular", "not started", "diverged", "invalid")
 
 
@@ -125,6 +127,22 @@ def _filtered(
     return np.where(void, np.nan, mean), np.where(void, np.nan, sigma), nis, words
 
 
+def _warn_of_misfit(reports: Reports, name: str, nis: Any, channels: int) -> None:
+    """A filter follows mixed targets, or degrees taken for radians, without failing."""
+    nis = nis[~np.isnan(nis)]
+    if len(nis) < 10 or (median := np.median(nis)) < _MISFIT * channels:
+        return
+    hint = reports.table.options.hint("columns", "HEADER", "id")
+    mixed = f" If it has several targets, add {hint}, or sort them with kfgen track."
+    warnings.warn(
+        f"{reports.table.name} does not fit the model: the median NIS of {name!r} is {median:.3g}, "
+        f"where about {channels} is right. Check the units and the noise."
+        + mixed
+        * (reports.ids is None),
+        stacklevel=4,
+    )
+
+
 def filtered_table(
     filter: Filter,
     reports: Reports,
@@ -142,6 +160,8 @@ def filtered_table(
         mean[rows], sigma[rows], scores, words[rows] = _filtered(filter, tracks, prior, smooth)
         for name, values in scores.items():
             nis[name][rows] = values
+    for name, values in nis.items():
+        _warn_of_misfit(reports, name, values, len(sensors[name].channels))
     skipped = grouping.order[grouping.skipped]
     words[skipped[words[skipped] == _WORDS.index("predicted")]] = _WORDS.index("held")
     scores = {f"nis_{name}" if len(nis) > 1 else "nis": values for name, values in nis.items()}

@@ -1,6 +1,7 @@
 """Seconds from a table's time column, whatever its form."""
 
 import contextlib
+import re
 from typing import Any
 
 import numpy as np
@@ -166,6 +167,8 @@ def read_times(
             text = text.str.replace(r"^(\d{8})(\d)", r"\1T\2", regex=True)
         if sample.str.fullmatch(CLOCK).mean() <= 0.5:
             return from_text(table, column.number, text)
+        if re.search("(?<![h:])mm:ss", column.header.lower()):  # with a fraction, 10:58 has no hour
+            text = text.str.replace(r"^(\d+:\d\d)$", r"\1.0", regex=True)
         seconds = clock_seconds(table, column.number, text)
     if date is None:
         return across_midnight(table, column.number, seconds, tracks)
