@@ -44,7 +44,7 @@ def test_demo_tunes_studies_and_plots(tmp_path):
         ("import kfgen as kf\nkf.Position('x', sigma=-1)", "line 2: ValueError: Position's sigma"),
         ("x = 1", "defines no `model`"),
         ("model = 3", "make it a Model"),
-        (None, "one of aircraft"),
+        (None, "one of air_traffic, aircraft"),
     ],
 )
 def test_a_bad_model_file_gives_one_line(tmp_path, text, message):
@@ -68,3 +68,13 @@ def test_import_is_light_and_respects_the_users_choice_of_float32():
         [sys.executable, "-c", script], env=environment, capture_output=True, text=True
     )
     assert result.stdout.strip() == "float32 5.0 set()", result.stderr
+
+
+def test_a_model_file_imports_the_files_beside_it(tmp_path):
+    (tmp_path / "our_radars.py").write_text("import kfgen as kf\nr = kf.Position('x', sigma=7.0)")
+    (path := tmp_path / "mine.py").write_text(
+        "from our_radars import kf, r\nmodel = kf.Model(kf.ConstantVelocity('x'), {'r': r})"
+    )
+    before = list(sys.path)
+    assert open_source(str(path)).model.sensors["r"].sigma == 7
+    assert sys.path == before

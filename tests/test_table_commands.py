@@ -193,3 +193,16 @@ def test_places_come_back_far_from_the_origin():
     for table in (flat, full):
         np.testing.assert_allclose(table[["latitude", "longitude"]], [[61, 19]], rtol=0, atol=1e-8)
     assert full["altitude"].item() == pytest.approx(11000, abs=1e-3)
+
+
+def test_two_targets_read_as_one_give_a_warning(log):
+    rows = (f"{k},{1200 + k % 2},{k + 50_000 * (k % 2)},0" for k in range(24))
+    log.write_text("\n".join(["time,squawk,x,y", *rows]))
+    with pytest.warns(UserWarning, match="does not fit the model.*several targets"):
+        kf.run_table(kf.KalmanFilter(MODEL), log)
+    result = kfgen("run", "aircraft", log, "--out", "out.csv", "--column", "id=squawk")
+    assert "24 ok" in result.output and "Warning" not in result.output
+
+
+def test_a_table_in_place_of_the_model_is_named_as_one(log):
+    assert "Give the MODEL first" in kfgen("run", log, "aircraft", "--out", "out.csv").output

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from kfgen.cli.options import own_functions_option
 from kfgen.cli.source import open_source
 from kfgen.io.c.export import export_c
 
@@ -26,28 +27,31 @@ def _inputs(_: Any, __: Any, options: tuple[str, ...]) -> dict[str, Any]:
 @click.argument("design")
 @click.option("-o", "--out", required=True, metavar="DIR", help="The folder for the C files.")
 @click.option("--name", help="The prefix of every C name and file. [default: DESIGN's own name]")
-@click.option("--float", "single", is_flag=True, help="Compute in float, not double.")
-@click.option(
-    "--model", metavar="FILE", help="The Python file with a saved design's own functions."
-)
+@click.option("--float32", is_flag=True, help="Compute in float, not double.")
+@own_functions_option
 @click.option(
     "--input", "inputs", multiple=True, metavar="NAME=VALUE", callback=_inputs,
     help="A typical value of a known input; commas separate a vector's entries.",
 )  # fmt: skip
 def command(
-    design: str, out: str, name: str | None, single: bool, model: str | None, inputs: dict[str, Any]
+    design: str,
+    out: str,
+    name: str | None,
+    float32: bool,
+    functions: str | None,
+    inputs: dict[str, Any],
 ) -> None:
     """Write a filter as C99, with a self-test.
 
     DESIGN is a saved design, or any other MODEL. If a Python file defines `prior`, the self-test
     starts there.
     """
-    source = open_source(design, model)
+    source = open_source(design, functions)
     _, code, test = paths = export_c(
         source.filter,
         out,
         re.sub(r"[-. ]", "_", Path(design).stem) if name is None else name,
-        dtype="float32" if single else None,
+        dtype="float32" if float32 else None,
         inputs=inputs,
         prior=source.names.get("prior"),
     )

@@ -7,6 +7,7 @@ import click
 import jax.numpy as jnp
 import numpy as np
 
+from kfgen.cli.options import own_functions_option
 from kfgen.cli.source import Source, open_source
 from kfgen.params import format_value, parameters
 from kfgen.sensors.observation import Report
@@ -46,12 +47,10 @@ def _state(source: Source, given: Sequence[str]) -> dict[str, float]:
     metavar="NAME=VALUE",
     help="Where to linearise; may be repeated. By default, at the start of the model's scenario.",
 )
-@click.option(
-    "--model", "own", metavar="FILE", help="The Python file with a saved design's own functions."
-)
-def command(model: str, dt: float, state: tuple[str, ...], own: str | None) -> None:
+@own_functions_option
+def command(model: str, dt: float, state: tuple[str, ...], functions: str | None) -> None:
     """Print a model's states and parameters, and its F, Q, H and R."""
-    source = open_source(model, own)
+    source = open_source(model, functions)
     declared, values = source.filter.model, _state(source, state)
     names, x = declared.states, jnp.array(list(values.values()))
     listed = {

@@ -1,6 +1,7 @@
 """What a MODEL argument stands for."""
 
 import runpy
+import sys
 import traceback
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +10,8 @@ from kfgen.filters.base import Filter
 from kfgen.filters.kalman import ExtendedKalmanFilter, KalmanFilter
 from kfgen.model import Model
 from kfgen.montecarlo.scenario import Scenario
+
+_TABLES = (".csv", ".tsv", ".jsonl", ".parquet", ".xlsx")
 
 
 class Source(NamedTuple):
@@ -27,6 +30,8 @@ def shipped_models() -> dict[str, Path]:
 
 
 def _run(path: Path) -> dict[str, Any]:
+    """Like a script, the file may import those beside it."""
+    sys.path.insert(0, folder := str(path.resolve().parent))
     try:
         return runpy.run_path(str(path))
     except Exception as error:
@@ -37,6 +42,8 @@ def _run(path: Path) -> dict[str, Any]:
         ]
         where = f"{path}, line {lines[0]}" if lines else str(path)
         raise ValueError(f"{where}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(folder)
 
 
 def _defined(names: dict[str, Any], name: str, kind: type, path: Path) -> Any:
@@ -55,6 +62,10 @@ def open_source(argument: str, model: str | None = None) -> Source:
         raise ValueError(
             f"There is no file {argument!r}. Give a Python file, a saved design, or one of "
             f"{', '.join(shipped)}."
+        )
+    if path.suffix.lower() in _TABLES:
+        raise ValueError(
+            f"{path} is a table, not a MODEL. Give the MODEL first, and then the FILE."
         )
     if path.suffix != ".py":
         from kfgen.io.designs import load

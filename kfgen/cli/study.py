@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from kfgen.atomic import check_target
+from kfgen.cli.options import own_functions_option
 from kfgen.cli.source import Source, open_source
 from kfgen.filters.base import Filter
 from kfgen.montecarlo.study import monte_carlo
@@ -37,7 +38,7 @@ def _command_line(context: click.Context) -> str:
     words = ["kfgen", "study", *given["models"]]
     for name in (
         "scenario",
-        "model",
+        "functions",
         "runs",
         "seed",
         "lost_at",
@@ -55,10 +56,10 @@ def _command_line(context: click.Context) -> str:
 @click.argument("models", metavar="MODEL...", nargs=-1, required=True)
 @click.option("--runs", default=10_000, show_default=True, help="How many runs to simulate.")
 @click.option("--seed", default=0, show_default=True, help="It fixes every random number.")
-@click.option("--out", metavar="FILE", help="Write the report here, such as report.html.")
+@click.option("--out", "-o", metavar="FILE", help="Write the report here, such as report.html.")
 @click.option("--tune", "tuned", is_flag=True, help="Add a tuned copy of each filter with a Free.")
 @click.option("--scenario", metavar="MODEL", help="Take the scenario from this file instead.")
-@click.option("--model", metavar="MODEL", help="The file with a saved design's own functions.")
+@own_functions_option
 @click.option("--from-measurements", is_flag=True, help="Start the filters without a prior.")
 @click.option("--lost-at", type=float, help="The position error, m, at which a track is lost.")
 @click.option("--checkpoint", metavar="FILE", help="Keep the work so far here, and go on from it.")
@@ -80,7 +81,7 @@ def command(context: click.Context, models: tuple[str, ...], **given: Any) -> No
         if given["checkpoint"] and Path(out).resolve() == Path(given["checkpoint"]).resolve():
             raise ValueError("--out and --checkpoint name the same file; give each its own.")
         check_target(out, models)
-    sources = {argument: open_source(argument, given["model"]) for argument in models}
+    sources = {argument: open_source(argument, given["functions"]) for argument in models}
     places = [open_source(given["scenario"])] if given["scenario"] else sources.values()
     scenario = next((source.scenario for source in places if source.scenario is not None), None)
     if scenario is None:
