@@ -187,3 +187,9 @@ def test_every_track_is_in_one_beam_that_covers_it(seed):
 def test_bad_input_is_refused(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_an_empty_list_is_a_scan_with_nothing_in_it():
+    assert mt.gospa([], [[0, 0, 0]], 10.0).missed == mt.gospa([[0, 0, 0]], [], 10.0).false == 1
+    assert mt.gospa([], [], 10.0).distance == 0
+    assert mt.merge([], cell=[30, 1, 2]).centroid.shape == (0, 3)

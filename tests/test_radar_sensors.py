@@ -169,3 +169,9 @@ def test_the_study_predicts_what_it_simulates():
     ranges = 1e3 * columns["range, km"]
     along, across = radar.sigmas(ranges).values()
     assert_allclose(columns["one report"], np.hypot(along, across * ranges), rtol=0.12)
+
+
+@pytest.mark.parametrize("slip", [{"beamwidth": 1.5}, {"pulse_length": 0.83}])
+def test_a_data_sheets_units_give_a_warning(slip):
+    with pytest.warns(UserWarning, match=f"Radar's {next(iter(slip))}"):
+        airport(**slip)

@@ -9,9 +9,11 @@ from kfgen.params import REAL, numbers
 Rows = np.ndarray[Any, Any]
 
 
-def points(value: Any, name: str) -> Rows:
-    """Finite (points, axes); there may be none."""
+def points(value: Any, name: str, axes: int = 2) -> Rows:
+    """Finite (points, axes). There may be none, and an empty list has the given `axes`."""
     value = np.asarray(numbers(value, name), float)
+    if value.shape == (0,):
+        return value.reshape(0, axes)
     if value.ndim != 2:
         raise ValueError(f"{name} has shape {value.shape}; give (points, axes).")
     if not REAL.holds(value):

@@ -46,7 +46,7 @@ def merge(detections: Any, cell: Any = 1.0, *, power: Any = 1.0, wrap: Any = 0.0
     Two are adjacent if no more than one `cell` apart on every axis. `power`, (detections,), is the
     centroid's weight. `wrap` is the period of each axis, such as 2π for azimuth, or 0 for none.
     """
-    z = points(detections, "detections")
+    z = points(detections, "detections", max(np.size(cell), np.size(wrap)))
     cell = _each(cell, z.shape[1], "cell", "axis", POSITIVE)
     wrap = _each(wrap, z.shape[1], "wrap", "axis", NONNEGATIVE)
     power = _each(power, len(z), "power", "detection", POSITIVE)

@@ -62,7 +62,8 @@ def gospa(estimated: Any, true: Any, cutoff: float, order: float = 2.0) -> Gospa
     (Rahmathullah, García-Fernández and Svensson 2017).
     """
     cutoff, order = number(cutoff, "cutoff"), number(order, "order", _ORDER)
-    estimated, true = points(estimated, "estimated"), points(true, "true")
+    estimated = points(estimated, "estimated", points(true, "true").shape[1])
+    true = points(true, "true", estimated.shape[1])
     if estimated.shape[1] != true.shape[1]:
         raise ValueError(
             f"estimated has {estimated.shape[1]} axes and true has {true.shape[1]}; give the same."

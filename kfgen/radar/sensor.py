@@ -1,5 +1,6 @@
 """A sensor declared from its power, antenna and waveform."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from scipy.constants import speed_of_light
 
+from kfgen.engine import is_traced
 from kfgen.formulas import Formula, bind, named_params
 from kfgen.linalg import safe_sqrt
 from kfgen.params import NONNEGATIVE, POSITIVE, REAL, Parameterized
@@ -82,6 +84,24 @@ def _probability(target: str, coherent: bool, p: Any, at: Array) -> Array:
 
 def _detection(target: str, coherent: bool, s: Any, p: Any, t: Any) -> Array:
     return jnp.where(in_notch(s, p), 0, _probability(target, coherent, p, distance(s, p)))
+
+
+def _warn_of_units(params: dict[str, Array]) -> None:
+    """Data sheets give degrees and microseconds, which would pass for radians and seconds."""
+    p = {name: float(x) for name, x in params.items() if not (is_traced(x) or x.ndim)}
+    for name in ("beamwidth", "elevation_beamwidth"):
+        if p.get(name, 0) > 0.5 and p.get("gain_db", 0) > 30:
+            warnings.warn(
+                f"Radar's {name} is {p[name]:g} radians, very wide for a gain of "
+                f"{p['gain_db']:g} dB. If that is in degrees, give np.radians({p[name]:g}).",
+                stacklevel=4,
+            )
+    if p.get("pulse_length", 0) * p.get("prf", 0) > 1.001:
+        warnings.warn(
+            f"Radar's pulse_length, {p['pulse_length']:g} s, is longer than the time between "
+            "pulses. Give it in seconds, and prf in hertz.",
+            stacklevel=4,
+        )
 
 
 class Radar(Sensor):
@@ -169,6 +189,7 @@ class Radar(Sensor):
         Parameterized.__init__(self, params, _DOMAINS)
         check_shapes(self, site=[(2,), (3,)])
         budget.coupling(self._named)
+        _warn_of_units(self.params)
         checked_params = self.params, self.specs
         super().__init__(
             bind(_measure, geometry.measure),
