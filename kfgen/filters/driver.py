@@ -12,7 +12,7 @@ from kfgen.blocks import Block
 from kfgen.dynamics.transition import Interval
 from kfgen.engine import PerTrack, is_traced, sweep
 from kfgen.filters.protocol import Recursion, Status, flag
-from kfgen.filters.start import check_prior
+from kfgen.filters.start import check_prior, fixing_and_waiting
 from kfgen.filters.stepping import (
     Progress,
     Row,
@@ -24,6 +24,7 @@ from kfgen.filters.stepping import (
     succeeded,
 )
 from kfgen.gaussian import Gaussian
+from kfgen.model import Model
 from kfgen.sensors.observation import Report
 from kfgen.tracks import Tracks
 
@@ -146,6 +147,24 @@ def _first_reports(rows: Row, present: dict[str, Array]) -> dict[str, Report]:
     return first
 
 
+def from_first_fix(model: Model, block: Block) -> tuple[Block, Any]:
+    """The block less the reports that must wait for a fix, and which tracks had any."""
+    fixing, waiting = fixing_and_waiting(model)
+    if not waiting:
+        return block, False
+    present, measurements = masks(block), dict(block.columns.measurements)
+    fixes = sum((present[name].any(-1) for name in fixing), jnp.array(False))
+    early = ((jnp.cumsum(fixes, 1) == 0) & fixes.any(1, keepdims=True))[..., None]
+    skipped = jnp.array(False)
+    for name in waiting:
+        measurements[name] = jnp.where(early, np.nan, measurements[name])
+        skipped = skipped | (early & present[name]).any((1, 2))
+    return block._replace(
+        columns=block.columns._replace(measurements=measurements),
+        present={name: mask for name, mask in block.present.items() if name not in waiting},
+    ), skipped
+
+
 def drive(
     filter: Recursion,
     block: Block,
@@ -162,6 +181,9 @@ def drive(
     `run` is called as `sweep` is; the smoother's goes on with a pass back.
     """
     filter, block, prior, extra = cast((filter, block, prior, extra), dtype)
+    skipped = False
+    if prior is None:
+        block, skipped = from_first_fix(filter.model, block)
     rows, counted = series(block), jnp.ones((1, block.dt.shape[1]), bool)
     if prior is None:  # the clock starts at the first report, which is no evidence about the model
         counted = jnp.arange(block.dt.shape[1])[None] > _first(reported(block))
@@ -201,4 +223,4 @@ def drive(
         start, step, finish, by_track((prior, first, opening)), by_track((rows, counted, extra)),
         tracks=block.size, backend=backend,
     )  # fmt: skip
-    return Outcome(results[0], results[1], records)
+    return Outcome(results[0], results[1] | flag(skipped, Status.SINGULAR), records)

@@ -119,6 +119,29 @@ def _spread(model: Model, x: Array, reports: Mapping[str, Report], unknown: Any)
     return jnp.where(sigmas > 0, sigmas, _UNMEASURED_SIGMA)
 
 
+def fixing_and_waiting(model: Model) -> tuple[list[str], list[str]]:
+    """Sensors that fix the position, and nonlinear ones that even together cannot, as one bearing.
+
+    Before the first fix, the latter would be linearised about a place that nothing has measured.
+    """
+    unknown = ~np.isin(model.states, [name for name, _ in model.dynamics.initial])
+    others = [name for name, sensor in model.sensors.items() if not sensor.locate]
+    curved = [
+        name
+        for name in others
+        if not model.sensors[name].structure("measure", model.states).whole.linear
+    ]
+    tells = _tells(model, curved, unknown)
+    if tells.any(0).sum() <= tells.any(1).sum():
+        return [], []
+    fixing = [
+        name
+        for name in model.sensors
+        if name not in curved and np.all(_tells(model, [name], unknown).any(0) >= tells.any(0))
+    ]
+    return fixing, curved if fixing else []
+
+
 def _declared(model: Model, dtype: Any) -> list[Array]:
     pairs = model.dynamics.initial_values()
     return [

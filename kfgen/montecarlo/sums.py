@@ -10,6 +10,7 @@ from jax import Array
 
 from kfgen.engine import PerTrack, Total, sweep
 from kfgen.filters.base import Filter
+from kfgen.filters.start import fixing_and_waiting
 from kfgen.filters.stepping import Progress, Row, advance, begin, final_status, succeeded
 from kfgen.gaussian import Gaussian
 from kfgen.montecarlo import histogram
@@ -77,6 +78,19 @@ def _earliest(kept: Report, new: Report) -> Report:
     return Report(z, kept.present | new.present, time, inputs)
 
 
+def _admitted(
+    job: Job, filter: Filter, reports: dict[str, Report], *earliest: dict[str, Report]
+) -> dict[str, Report]:
+    """`reports`, less those that wait for a fix if none of `earliest` has made one by then."""
+    fixing, waiting = fixing_and_waiting(filter.model) if job.prior is None else ([], [])
+    admitted, fixes = dict(reports), [some[name] for some in earliest for name in fixing]
+    for name in waiting:
+        report = reports[name]
+        fixed = jnp.stack([fix.present.any() & (fix.time <= report.time) for fix in fixes]).any()
+        admitted[name] = report._replace(present=report.present & fixed)
+    return admitted
+
+
 def _openings(job: Job, filter: Filter, runs: Array, backend: str) -> Any:
     """What `filter.run` would start each run from. If that takes reports, it looks ahead."""
     scenario, planned, model = job.scenario, plan(job.scenario), filter.model
@@ -91,12 +105,13 @@ def _openings(job: Job, filter: Filter, runs: Array, backend: str) -> Any:
 
     def step(_: Any, carry: tuple[Target, _Opening], planned: Planned) -> Any:
         (target, (_, row)), old = draw_row(scenario, carry[0], planned), carry[1]
+        reports = _admitted(job, filter, row.reports, old.reports, row.reports)
         reported = jnp.concatenate([report.present for report in old.reports.values()]).any()
         started = reported | (job.prior is not None)
         return (
             target,
             _Opening(
-                {name: _earliest(kept, row.reports[name]) for name, kept in old.reports.items()},
+                {name: _earliest(kept, reports[name]) for name, kept in old.reports.items()},
                 jnp.where(started, old.number, planned.number),
                 _either(started & (old.interval.dt == 0), row.interval, old.interval),
             ),
@@ -137,7 +152,8 @@ def _filter_sums(job: Job, filter: Filter, runs: Array, method: Method) -> dict[
         if job.prior is None:  # the clock starts at the first report
             interval = interval._replace(dt=(planned.number > opening.number) * interval.dt)
             started = planned.number >= opening.number
-        progress, done = advance(filter, old.progress, Row(interval, drawn.row.reports), False)
+        reports = _admitted(job, filter, drawn.row.reports, opening.reports)
+        progress, done = advance(filter, old.progress, Row(interval, reports), False)
         truth = select(drawn.state, scenario.model.states, shared)
         terms = filter_terms(done, filter.model.states, shared, truth, centre)
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from kfgen.blocks import Block
 from kfgen.filters.base import Filter
-from kfgen.filters.driver import drive, reported, series, with_masks
+from kfgen.filters.driver import drive, from_first_fix, reported, series, with_masks
 from kfgen.filters.stepping import Row, Step
 from kfgen.gaussian import Gaussian
 from kfgen.linalg import diagonal, reciprocal
@@ -86,7 +86,8 @@ def score_rows(
     **options: Any,
 ) -> tuple[Rows, Array]:
     """The rows, with `error` (tracks, steps, sources, axes), and each track's status."""
-    present, steps = reported(block), np.arange(block.dt.shape[1])[None]
+    present = reported(from_first_fix(filter.model, block)[0] if prior is None else block)
+    steps = np.arange(block.dt.shape[1])[None]
     earlier = jnp.cumsum(present, axis=1) - present
     counted = (earlier >= max(warmup, prior is None)) & (steps < block.lengths[:, None])
     ahead: Any = (counted, block.columns.truth, None, ())
