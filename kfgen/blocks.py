@@ -143,6 +143,13 @@ class Layout(NamedTuple):
         return xp.concatenate(rows)[np.argsort(owners, kind="stable")]
 
 
+def through_vmap(read: Callable[[Any], Any], holder: Any) -> Any:
+    """`read(holder)`, for a holder of a `layout` that `vmap` may have returned with more axes."""
+    if holder.layout.members[0].ndim > 1:
+        return jax.vmap(lambda one: through_vmap(read, one))(holder)
+    return read(holder)
+
+
 def across(join: Callable[[Sequence[Any]], Any], trees: Sequence[Any]) -> Any:
     """Join equal trees, one for each block, leaf by leaf."""
     return jax.tree.map(lambda *parts: join(parts), *trees)

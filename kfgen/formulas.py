@@ -1,5 +1,6 @@
 """The user's functions of `(s, p, t)`: calling them, and finding out what they depend on."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
@@ -217,7 +218,6 @@ def _trace(
     )
 
 
-@lru_cache(maxsize=512)
 def analyse(formula: Formula, states: tuple[str, ...] | None, shapes: Any, label: str) -> Structure:
     """Trace a formula. With no `states`, any state may be read, and none is followed.
 
@@ -225,6 +225,19 @@ def analyse(formula: Formula, states: tuple[str, ...] | None, shapes: Any, label
     """
     if not callable(formula):
         raise ValueError(f"{label} must be a function of (s, p, t), not {formula!r:.60}.")
+    return _analysed(formula, states, shapes, label)
+
+
+@lru_cache(maxsize=512)
+def _analysed(
+    formula: Formula, states: tuple[str, ...] | None, shapes: Any, label: str
+) -> Structure:
+    try:
+        inspect.signature(formula).bind("s", "p", "t")
+    except TypeError:
+        raise ValueError(
+            f"{label} must take three arguments, (s, p, t): the state, the parameters and the time."
+        ) from None
     try:
         try:
             return _trace(formula, states, shapes, ())

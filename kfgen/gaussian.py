@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from kfgen.params import COVARIANCE, REAL, leaf, numbers
+from kfgen.params import COVARIANCE, REAL, format_value, leaf, numbers
 
 
 class Gaussian(eqx.Module):
@@ -44,6 +44,10 @@ class Gaussian(eqx.Module):
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.mean, self.cov))
+
+    def __repr__(self) -> str:
+        states = "" if self.states is None else f", states={self.states}"
+        return f"Gaussian(mean={format_value(self.mean)}, cov={format_value(self.cov)}{states})"
 
     @property
     def sigma(self) -> Array:

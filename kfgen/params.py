@@ -34,10 +34,15 @@ class Free:
 
 
 def numbers(value: Any, name: str) -> Any:
-    """Floating-point values: NumPy's if concrete, so that checking them compiles nothing."""
+    """Floating-point values: NumPy's if concrete, so that checking them compiles nothing.
+
+    A masked entry becomes NaN.
+    """
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if array.dtype.kind in "fiub":
+            if np.ma.isMaskedArray(value):
+                return np.where(np.ma.getmaskarray(value), np.nan, array)
             return array if array.dtype.kind == "f" else array.astype(float)
     except (TypeError, ValueError):
         pass

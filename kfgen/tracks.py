@@ -8,16 +8,27 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from kfgen.blocks import Block, Columns, Layout, across, arrays_for, dense_block, pack
+from kfgen.blocks import Block, Columns, Layout, across, arrays_for, dense_block, pack, through_vmap
 from kfgen.engine import is_traced
 from kfgen.params import numbers
 
+_SECOND = np.timedelta64(1, "s")
+
 
 def _seconds(times: Any, epoch: Any) -> tuple[Any, Any]:
-    if not is_traced(times) and np.asarray(times).dtype.kind == "M":
-        times = np.asarray(times)
-        epoch = times[~np.isnat(times)].min() if epoch is None else np.datetime64(epoch)
-        times = (times - epoch) / np.timedelta64(1, "s")
+    if not is_traced(times):
+        try:
+            times = np.asanyarray(times)
+        except ValueError:
+            raise ValueError(
+                "times has rows of different lengths. Make one Tracks for each track, and join "
+                "them with Tracks.stack."
+            ) from None
+        if times.dtype.kind == "M":
+            epoch = times[~np.isnat(times)].min() if epoch is None else np.datetime64(epoch)
+            times = times - epoch
+        if times.dtype.kind == "m":
+            times = times / _SECOND
     times = numbers(times, "times")
     if times.ndim not in (1, 2) or not times.size:
         raise ValueError(
@@ -125,7 +136,8 @@ class _Record:
 class Tracks(eqx.Module):
     """Measurements of one or many targets. One track may omit the track axis, as do its results.
 
-    - `times`: seconds, (steps,) or (tracks, steps), never decreasing; or NumPy datetimes.
+    - `times`: seconds, (steps,) or (tracks, steps), never decreasing; or NumPy's datetimes
+      or timedeltas.
     - `measurements`: {sensor: (tracks, steps, channels)}. NaN is a missing channel.
     - `truth`: (tracks, steps, states) in the filter's order, or {state: (tracks, steps)}.
     - `sigmas`: {sensor: array like its measurements}, each report's own noise.
@@ -204,14 +216,25 @@ class Tracks(eqx.Module):
 
     @staticmethod
     def stack(tracks: Sequence["Tracks"]) -> "Tracks":
-        """Join tracks of any lengths. They must have the same sensors, epoch and origin."""
+        """Join tracks of any lengths. They must have the same sensors and origin.
+
+        Dated tracks are put on the earliest `epoch`.
+        """
         tracks = list(tracks)
         if not tracks or not all(isinstance(one, Tracks) for one in tracks):
             raise TypeError("Tracks.stack takes a list of at least one Tracks.")
         rows = [one.rows() for one in tracks]
+        first, epochs = tracks[0], [one.epoch for one in tracks]
+        if all(isinstance(epoch, np.datetime64) for epoch in epochs):
+            earliest = min(epochs)
+            rows = [
+                own._replace(times=own.times + (epoch - earliest) / _SECOND)
+                for own, epoch in zip(rows, epochs, strict=True)
+            ]
+            first, epochs = tracks[epochs.index(earliest)], [earliest] * len(tracks)
         kinds = [
-            (jax.tree.map(lambda x: x.shape[1:], columns), one.truth_states, one.epoch, one.origin)
-            for one, columns in zip(tracks, rows, strict=True)
+            (jax.tree.map(lambda x: x.shape[1:], columns), one.truth_states, epoch, one.origin)
+            for one, columns, epoch in zip(tracks, rows, epochs, strict=True)
         ]
         for number, kind in enumerate(kinds):
             if kind != kinds[0]:
@@ -223,7 +246,7 @@ class Tracks(eqx.Module):
         named = all(one.ids is not None for one in tracks)
         ids = [name for one in tracks for name in one.ids or ()] if named else None
         lengths = np.concatenate([np.atleast_1d(one.lengths) for one in tracks])
-        return tracks[0].with_rows(across(arrays_for(rows).concatenate, rows), lengths, ids)
+        return first.with_rows(across(arrays_for(rows).concatenate, rows), lengths, ids)
 
     def with_rows(
         self, rows: Columns, lengths: Any, ids: Sequence[Any] | None, single: bool = False
@@ -280,15 +303,19 @@ class Tracks(eqx.Module):
         return across(self.layout.rows, [block.columns for block in self.blocks])
 
     def _column(self, name: str, fill: float | None) -> Any:
-        parts = [getattr(block.columns, name) for block in self.blocks]
-        whole = across(lambda arrays: self.layout.padded(arrays, fill), parts)
-        return jax.tree.map(lambda x: x[0], whole) if self.single else whole
+        def read(one: Tracks) -> Any:
+            parts = [getattr(block.columns, name) for block in one.blocks]
+            whole = across(lambda arrays: one.layout.padded(arrays, fill), parts)
+            return jax.tree.map(lambda x: x[0], whole) if one.single else whole
+
+        return through_vmap(read, self)
 
     @property
     def times(self) -> Any:
         """(steps,) if all tracks share them, else (tracks, steps)."""
         times = self.blocks[0].columns.times
-        return times[0] if len(self.blocks) == len(times) == 1 else self._column("times", None)
+        shared = len(self.blocks) == times.shape[-2] == 1
+        return times[..., 0, :] if shared else self._column("times", None)
 
     @property
     def measurements(self) -> dict[str, Any]:
@@ -309,8 +336,8 @@ class Tracks(eqx.Module):
 
     @property
     def lengths(self) -> Any:
-        lengths = self.layout.by_track(self.layout.lengths)
-        return lengths[0] if self.single else lengths
+        lengths = through_vmap(lambda one: one.layout.by_track(one.layout.lengths), self)
+        return lengths[..., 0] if self.single else lengths
 
     def __len__(self) -> int:
         return sum(block.size for block in self.blocks)

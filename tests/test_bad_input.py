@@ -57,6 +57,9 @@ MISTAKES = {
         np.arange(4), {"s": np.zeros((2, 4))}
     ),
     r"infinite at row 1.*NaN": lambda: kf.Tracks([0, 1], {"s": [0, np.inf]}),
+    r"different lengths.*Tracks.stack": lambda: kf.Tracks([[0, 1], [0]], {"s": [[0, 1], [0]]}),
+    r"drift must take three arguments": lambda: own(lambda s: {"x": s.x}),
+    r"noise must be a function": lambda: own(lambda s, p, t: {}, noise={"x": 1.0}),
     r"Item 1 differs": lambda: kf.Tracks.stack([TRACK, kf.Tracks([0], {"gps": [1.0]})]),
     r"have 1 channels.*its 2: x, y": lambda: KALMAN.run(kf.Tracks([0, 1], {"gps": [0, 1]})),
     r"measurements from radar.*same names": lambda: KALMAN.run(kf.Tracks([0], {"radar": [[0, 1]]})),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfgen.blocks import Layout, across
+from kfgen.blocks import Layout, across, through_vmap
 from kfgen.filters.protocol import Recursion
 from kfgen.filters.stepping import Step
 
@@ -63,13 +63,15 @@ class Estimates(eqx.Module):
             if name in FOR_EACH_ROW + _OF_SOME_FILTERS + FOR_EACH_TRACK:
                 return None
             raise AttributeError(f"Estimates has no field {name!r}; it has {', '.join(blocks[0])}.")
+        return through_vmap(lambda one: one._joined(name), self)
 
+    def _joined(self, name: str) -> Any:
         def join(parts: Any) -> Array:
             if name in FOR_EACH_TRACK:
                 return self.layout.by_track(parts)  # type: ignore[no-any-return]
             return self.layout.padded(parts, _PADDING.get(name))  # type: ignore[no-any-return]
 
-        whole = across(join, [block[name] for block in blocks])
+        whole = across(join, [block[name] for block in self.fields])
         return jax.tree.map(lambda x: x[0], whole) if self.single else whole
 
     def __dir__(self) -> list[str]:
@@ -80,6 +82,6 @@ class Estimates(eqx.Module):
         return across(self.layout.rows, [block[name] for block in self.fields])
 
     def __repr__(self) -> str:
-        tracks = sum(len(members) for members in self.layout.members)
+        tracks = sum(members.shape[-1] for members in self.layout.members)
         states, fields = ", ".join(self.states), ", ".join(self.fields[0])
-        return f"Estimates({tracks} tracks of {states}, with {fields})"
+        return f"Estimates({tracks} track{'s' * (tracks != 1)} of {states}, with {fields})"

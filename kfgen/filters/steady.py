@@ -138,6 +138,10 @@ def riccati(model: Model, dt: Any) -> tuple[SteadyState, Array]:
 
 def steady_state(model: Model, dt: Any) -> SteadyState:
     """The Kalman filter's `gain`, `cov` and `predicted_cov` after many steps of `dt` seconds."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"steady_state takes a Model, such as filter.model, not a {type(model).__name__}."
+        )
     POSITIVE.check(numbers(dt, "dt"), "dt")
     steady, settled = riccati(model, dt)
     if not is_traced(settled) and not settled:

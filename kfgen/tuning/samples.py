@@ -142,7 +142,7 @@ def hold_out(filter: Filter, sample: Sample, unscored: int) -> tuple[Sample, Sam
     check_fit(filter, *sample)
     if len(tracks) >= _HELD_OUT_EVERY:
         held = np.arange(len(tracks)) % _HELD_OUT_EVERY == 0
-        how = f"{(~held).sum():,} tracks, with every fourth ({held.sum():,}) held out"
+        how = f"{(~held).sum():,} tracks, with {held.sum():,} more held out"
         return subset(sample, ~held), subset(sample, held), how
     if np.min(tracks.lengths) >= _HELD_OUT_EVERY * (unscored + _FEWEST_SCORED_ROWS):
         return *_ends(filter, sample), f"{len(tracks)} track(s), with the last quarter held out"
