@@ -8,7 +8,7 @@ import numpy as np
 import kfgen as kf
 
 
-def tracker(acceleration, p_max, p_zero, mean_range, sigma_range, sigma_bearing):
+def declare(acceleration, p_max, p_zero, mean_range, sigma_range, sigma_bearing):
     """The largest acceleration, m/s², is pulled each way with probability p_max, and none with
     p_zero. mean_range, m, turns it into an angular one.
     """
@@ -37,7 +37,7 @@ def plot(s, p, t):
     return {"range": s.range, "bearing": s.bearing}
 
 
-model = tracker(3.27, 0.1, 0.3, mean_range=160e3, sigma_range=1000.0, sigma_bearing=0.017)
+model = declare(3.27, 0.1, 0.3, mean_range=160e3, sigma_range=1000.0, sigma_bearing=0.017)
 
 filter = kf.KalmanFilter(model)
 

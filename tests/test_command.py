@@ -7,6 +7,7 @@ from click.testing import CliRunner
 
 from kfgen.cli import cli
 from kfgen.cli.source import open_source, shipped_models
+from kfgen.multitarget import Tracker
 
 
 def run(*arguments):
@@ -28,7 +29,9 @@ def test_show_linearises_where_it_is_told():
 
 @pytest.mark.parametrize("name", shipped_models())
 def test_every_shipped_model_opens(name):
-    assert open_source(name).filter.model.states
+    source = open_source(name)
+    assert source.filter.model.states
+    assert isinstance(source.names.get("tracker"), Tracker | None)  # as `kfgen track` requires
 
 
 def test_demo_tunes_studies_and_plots(tmp_path):

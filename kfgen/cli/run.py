@@ -32,6 +32,7 @@ def command(
       kfgen run design.json flights.csv --out estimates.csv
     """
     from kfgen.io.results import filtered_table
+    from kfgen.io.table import counted
     from kfgen.io.writing import check_output, write_table
 
     check_output(out, model, file, functions or model)
@@ -46,6 +47,6 @@ def command(
             f"No row got an estimate ({tally}). Check the units, and the model's noise."
         )
     write_table(table, out)
-    click.echo(f"Wrote {len(table):,} rows to {out}: {tally}.")
+    click.echo(f"Wrote {counted(len(table), 'row')} to {out}: {tally}.")
     if failed := counts[counts.index.isin(_FAILURES)].sum():
         click.echo(f"Warning: {failed:,} row(s) have no estimate; see their status.", err=True)

@@ -130,6 +130,7 @@ def command(
       kfgen track aircraft plots.csv --out tracks.csv --plot tracks.png
     """
     from kfgen.io.reports import read_reports
+    from kfgen.io.table import counted
     from kfgen.io.writing import check_output, write_table
     from kfgen.multitarget import Reports
 
@@ -158,8 +159,8 @@ def command(
     )
     write_table(_table(read, tracking), out)
     click.echo(
-        f"Wrote {len(read.usable):,} rows to {out}: {(tracking.track >= 0).sum():,} on "
-        f"{len(tracking):,} tracks, with a look every {tracking.period:.3g} s."
+        f"Wrote {counted(len(read.usable), 'row')} to {out}: {(tracking.track >= 0).sum():,} on "
+        f"{counted(len(tracking), 'track')}, with a look every {tracking.period:.3g} s."
     )
     if not len(tracking):
         warnings.warn(

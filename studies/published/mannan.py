@@ -9,7 +9,7 @@ from kfgen import classical
 from models import air_traffic
 from studies.published.lines import reports, upper
 
-# The scan time, then the arguments of `air_traffic.tracker`.
+# The scan time, then the arguments of `air_traffic.declare`.
 LISTINGS = [
     (4, 3.27, 0.1, 0.3, 160e3, 1000, 0.017),
     (4, 3.27, 0.1, 0.3, 370e3, 1200, 0.017),
@@ -48,7 +48,7 @@ def worked_example():
 def listing(number):
     """Row k holds the gain at k and the variances predicted for k + 1, from k = 3."""
     scan, *arguments = LISTINGS[number - 1]
-    model = air_traffic.tracker(*arguments)
+    model = air_traffic.declare(*arguments)
     estimates = covariances(model, scan)
     predicted = np.asarray(estimates.predicted_cov)[2:]
     return {
