@@ -24,7 +24,7 @@ def count_down(a, b):
 
 
 OPERATIONS = [
-    lambda a, b: a * b - b,
+    lambda a, b: a * b - b + jnp.polyval(b, jnp.sin(a)) / 4,
     lambda a, b: a / (2 + b**2),
     lambda a, b: jnp.sin(3 * a) + jnp.cos(b),
     lambda a, b: jnp.exp(-(a**2)) + jnp.log(1.5 + jnp.tanh(b)),

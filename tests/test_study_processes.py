@@ -28,6 +28,7 @@ def start():
         command = [sys.executable, study_process.__file__, json.dumps(given)]
         environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
         environment["PYTHONPATH"] = str(Path(__file__).parents[1])
+        environment["PYTHONHASHSEED"] = str(len(processes))  # sets then iterate in other orders
         processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, env=environment))
         return processes[-1]
 
@@ -38,7 +39,7 @@ def start():
 
 
 def outcome(process):
-    output = process.communicate(timeout=300)[0]
+    output = process.communicate(timeout=120)[0]
     assert process.returncode == 0
     return json.loads(output.splitlines()[-1])
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import Literal
 
@@ -98,7 +99,7 @@ class Interpreter:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         self._depth = 0
-        self._guesses: dict[int, list[Guess]] = defaultdict(list)
+        self._guesses: dict[Any, list[Guess]] = defaultdict(list)
 
     def program(self, closed: Any, varying: Sequence[bool]) -> list[Nodes | History]:
         """The outputs of a closed jaxpr whose operands are read from memory."""
@@ -153,6 +154,10 @@ class Interpreter:
             self._checked(aval.dtype)
         if name in CALLS:
             return self.call(params[CALLS[name]], operands)
+        if name == "call_hi_primitive":  # newer JAX keeps some functions whole until it lowers
+            whole = jax.jit(lambda *values: equation.primitive.bind(*values, **params))
+            shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+            return self.call(whole.trace(*shapes).lojax.jaxpr, operands)
         if name in _IDENTITIES:
             return operands
         if name == "scan":
@@ -199,7 +204,7 @@ class Interpreter:
 
         self._depth += 1
         final, _ = build_loop(
-            self.graph, loop, _flatten(initial), flat_body, self._guesses[id(equation)]
+            self.graph, loop, _flatten(initial), flat_body, self._guesses[equation]
         )
         self._depth -= 1
         return [_unflatten(final, initial), kept_arrays]

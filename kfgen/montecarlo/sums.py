@@ -132,7 +132,8 @@ def _openings(job: Job, filter: Filter, runs: Array, backend: str) -> Any:
 def _totals(
     method: Method, terms: dict[str, Array], drawn: Drawn, real: Array, counted: Array
 ) -> dict[str, Array]:
-    kept = {name: jnp.where(counted, terms[name], 0) for name in terms.keys() & method.sums}
+    # Not in a set's order: processes whose programs differ at all wait for each other for ever.
+    kept = {name: jnp.where(counted, x, 0) for name, x in terms.items() if name in method.sums}
     counts = {"counted": counted, "unsound": real & ~is_sound(drawn)}
     return kept | {name: flag.astype(np.int32) for name, flag in counts.items()}
 
