@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kfgen.engine import PerTrack, Total, sweep, through_while_loops
+from kfgen.engine import PerTrack, Total, sweep, threads, through_while_loops
 
 SIZE = 3
 TABLE = np.array([[-1.1, -0.23, 0.45, 1.7], [0.3, -0.5, 0.1, 0.9]])
@@ -225,3 +225,15 @@ def test_code_for_a_gpu_holds_no_kernel():
         "custom_call"
         not in jax.export.export(gradient, platforms=["cuda"])(*operands(9)).mlir_module()
     )
+
+
+@pytest.mark.parametrize("cores", [2, 7])
+def test_threads_share_the_work_and_their_sums_repeat_exactly(cores, monkeypatch):
+    monkeypatch.setattr(threads, "cores", lambda: cores)
+    args, run = operands(3001, steps=60), jax.jit(by_engine(simple_step, "kernel"))
+    args[0] *= 0.3  # a contraction, so that rounding does not grow
+    assert f"dense<[3001, {4 * cores}, {cores}]>" in run.lower(*args).as_text()
+    first = run(*args)
+    assert_trees_close(first, jax.jit(by_vmap(simple_step))(*args), 1e-9)
+    for _ in range(30):
+        assert_trees_close(run(*args), first, 0)

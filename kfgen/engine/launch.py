@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from kfgen.engine import runtime
+from kfgen.engine import runtime, threads
 from kfgen.engine.graph import Unsupported
 from kfgen.engine.kernel import build_kernel
 from kfgen.engine.program import Program
@@ -24,6 +24,7 @@ from kfgen.engine.xla import FEW_TRACKS, in_lanes, in_tiles, on_xla
 
 BACKENDS = ("auto", "kernel", "xla")
 _WORK_FOR_A_THREAD = 300_000  # operations; less than this does not repay starting one
+_SHARES_FOR_A_THREAD = 4
 _reported: set[str] = set()
 
 # The `vmap`s around a launch, outermost first: each one's size, and the operands that it maps.
@@ -79,10 +80,11 @@ def _on_cpu(*operands: Any, program: Program, tracks: int, backend: str) -> list
         return in_tiles(*operands, program=program, tracks=tracks)
 
     kernel = program.kernels[variant]
-    workers = max(1, min(runtime.cores(), tiles, tiles * kernel.cost // _WORK_FOR_A_THREAD))
+    workers = max(1, min(threads.cores(), tiles, tiles * kernel.cost // _WORK_FOR_A_THREAD))
+    shares = 1 if workers == 1 else min(tiles, _SHARES_FOR_A_THREAD * workers)
     shapes = [
         jax.ShapeDtypeStruct(
-            (workers, *aval.shape, lanes) if flag else (tracks, *aval.shape), aval.dtype
+            (shares, *aval.shape, lanes) if flag else (tracks, *aval.shape), aval.dtype
         )
         for aval, flag in zip(program.closed.out_avals, program.summed, strict=True)
     ]
@@ -91,7 +93,7 @@ def _on_cpu(*operands: Any, program: Program, tracks: int, backend: str) -> list
         for size in (kernel.table_size, workers * kernel.scratch_size)
     ]
     results = jax.ffi.ffi_call(kernel.name, shapes + memory)(
-        *operands, np.array([tracks, workers], np.int32)
+        *operands, np.array([tracks, shares, workers], np.int32)
     )
     return [
         x.sum((0, -1), dtype=x.dtype) if flag else x

@@ -1,13 +1,11 @@
 """Wraps a kernel's procedures as a threaded XLA FFI handler, compiles it and registers it.
 
-The handler's buffers are: the operands, then (tracks, workers) as int32; the results, then the
-table and the workers' scratch memory. Workers take fixed shares of the tiles, so sums repeat
-exactly.
+The handler's buffers are: the operands, then (tracks, shares, workers) as int32; the results, then
+the table and the workers' scratch memory.
 """
 
 import ctypes
 import hashlib
-import os
 import re
 import sys
 import threading
@@ -20,12 +18,12 @@ import jax
 import llvmlite.binding as llvm
 import numpy as np
 
+from kfgen.engine import threads
 from kfgen.engine.instructions import Assembler, scalar_type
 
-_HAS_THREADS = os.name == "posix"
 _HAS_HUGE_PAGES = sys.platform == "linux"
 _ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
-_compiled: dict[str, Any] = {}  # XLA may call a handler at any later time, so none is ever freed
+_compiled: set[str] = set()
 _lock = threading.Lock()
 
 
@@ -40,12 +38,6 @@ class Transfer(NamedTuple):
     dtype: np.dtype[Any]
     size: int
     offset: int
-
-
-def cores() -> int:
-    if not _HAS_THREADS:
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache
@@ -66,8 +58,8 @@ def _mover(kind: str, scalar: str, lanes: int) -> str:
             f"%all = shufflevector <{lanes} x i64> %one, <{lanes} x i64> poison, <{lanes} x i32> "
             "zeroinitializer",
             f"%real = icmp sle <{lanes} x i64> <{numbers}>, %all",
-            "%share = mul i64 %worker, %size",
-            f"%sums = getelementptr {vector}, ptr %buffer, i64 %share",
+            "%own = mul i64 %share, %size",
+            f"%sums = getelementptr {vector}, ptr %buffer, i64 %own",
         ]
         body += [
             f"%sum = getelementptr {vector}, ptr %sums, i64 %i",
@@ -96,7 +88,7 @@ def _mover(kind: str, scalar: str, lanes: int) -> str:
             ]
     return "\n".join([
         f"define internal void @{kind}.{scalar}(ptr %buffer, ptr %scratch, i64 %size, i64 %first,",
-        f"  i64 %last, i64 %worker, i1 %fresh) {_ATTRIBUTES} {{",
+        f"  i64 %last, i64 %share, i1 %fresh) {_ATTRIBUTES} {{",
         "entry:", *entry, "br label %body",
         "body:", "%i = phi i64 [0, %entry], [%next, %body]", *body,
         "%next = add i64 %i, 1", "%more = icmp ult i64 %next, %size",
@@ -126,17 +118,14 @@ def _worker(
             f"{_buffer(f'%buffer{buffer}', buffer + (buffer >= operands))}\n"
             f"%place{buffer} = getelementptr i8, ptr %scratch, i64 {offset}\n"
             f"call void @{kind}.{scalar_type(dtype, stored=True)}(ptr %buffer{buffer}, ptr "
-            f"%place{buffer}, i64 {size}, i64 %first, i64 %last, i64 %worker, i1 %fresh)"
+            f"%place{buffer}, i64 {size}, i64 %first, i64 %last, i64 %share, i1 %fresh)"
             for kind, buffer, dtype, size, offset in transfers
             if size and (kind == "pack") == inward
         )
 
     return f"""
-define internal ptr @work(ptr %job) nounwind {{
+define internal void @work(ptr %buffers, i64 %worker, i64 %share) nounwind {{
 entry:
-  %buffers = load ptr, ptr %job
-  %worker.at = getelementptr %Job, ptr %job, i32 0, i32 1
-  %worker = load i64, ptr %worker.at
   {_buffer("%sizes", operands)}
   {_buffer("%table", operands + results + 1)}
   {_buffer("%scratches", operands + results + 2)}
@@ -144,14 +133,14 @@ entry:
   %pair = load <2 x i32>, ptr %sizes, align 4
   %wide = zext <2 x i32> %pair to <2 x i64>
   %tracks = extractelement <2 x i64> %wide, i32 0
-  %workers = extractelement <2 x i64> %wide, i32 1
+  %shares = extractelement <2 x i64> %wide, i32 1
   %last = sub i64 %tracks, 1
   %padded = add i64 %last, {lanes}
   %tiles = udiv i64 %padded, {lanes}
-  %low = mul i64 %tiles, %worker
+  %low = mul i64 %tiles, %share
   %high = add i64 %low, %tiles
-  %begin = udiv i64 %low, %workers
-  %stop = udiv i64 %high, %workers
+  %begin = udiv i64 %low, %shares
+  %stop = udiv i64 %high, %shares
   br label %body
 body:
   %tile = phi i64 [%begin, %entry], [%next, %body]
@@ -164,41 +153,8 @@ body:
   %more = icmp ult i64 %next, %stop
   br i1 %more, label %body, label %end
 end:
-  ret ptr null
+  ret void
 }}"""
-
-
-# Runs workers 0 to %worker. Each starts a thread for the rest, or does their share if it cannot.
-_THREADED = """
-declare i32 @pthread_create(ptr, ptr, ptr, ptr)
-declare i32 @pthread_join(ptr, ptr)
-define internal ptr @spread(ptr %job) nounwind {
-entry:
-  %rest = alloca %Job
-  %thread = alloca ptr
-  %mine = load %Job, ptr %job
-  %worker = extractvalue %Job %mine, 1
-  %alone = icmp eq i64 %worker, 0
-  br i1 %alone, label %work, label %start
-start:
-  %lower = sub i64 %worker, 1
-  %theirs = insertvalue %Job %mine, i64 %lower, 1
-  store %Job %theirs, ptr %rest
-  %error = call i32 @pthread_create(ptr %thread, ptr null, ptr @spread, ptr %rest)
-  %started = icmp eq i32 %error, 0
-  br i1 %started, label %join, label %serial
-join:
-  call ptr @work(ptr %job)
-  %handle = load ptr, ptr %thread
-  call i32 @pthread_join(ptr %handle, ptr null)
-  ret ptr null
-serial:
-  call ptr @spread(ptr %rest)
-  br label %work
-work:
-  call ptr @work(ptr %job)
-  ret ptr null
-}"""
 
 
 @cache
@@ -256,7 +212,6 @@ def _handler(operands: int, results: int, transfers: Sequence[Transfer]) -> str:
 define ptr @handler(ptr %pointer) nounwind {{
 entry:
   %buffers = alloca [{len(sources)} x ptr]
-  %job = alloca %Job
   %frame = load %Frame, ptr %pointer
   %extension = extractvalue %Frame %frame, 1
   %plain = icmp eq ptr %extension, null
@@ -280,20 +235,12 @@ run:
   {collect}
   {advice}
   call void @prepare(ptr %buffers, ptr %data{operands + results + 1}, ptr null)
-  %workers.at = getelementptr i32, ptr %data{operands}, i64 1
-  %workers = load i32, ptr %workers.at
-  %count = zext i32 %workers to i64
-  %top = sub i64 %count, 1
-  %half = insertvalue %Job poison, ptr %buffers, 0
-  %whole = insertvalue %Job %half, i64 %top, 1
-  store %Job %whole, ptr %job
-  call ptr @{"spread" if _HAS_THREADS else "work"}(ptr %job)
+  call void @share_out(ptr %buffers, ptr %data{operands})
   ret ptr null
 }}"""
 
 
 _PREAMBLE = """
-%Job = type {ptr, i64}
 %Buffer = type {i64, ptr, i32, ptr}
 %List = type {i64, ptr, i64, ptr, ptr}
 %Frame = type {i64, ptr, ptr, ptr, i32, %List, %List}
@@ -338,7 +285,7 @@ def register(
         _function("prepare", prepare, operands),
         _function("tile", tile, operands),
         _worker(transfers, tile.lanes, operands, results, scratch_size),
-        _THREADED if _HAS_THREADS else "",
+        threads.SHARE_OUT,
         _HUGE_PAGES if _HAS_HUGE_PAGES else "",
         _handler(operands, results, transfers),
     ])  # fmt: skip
@@ -350,5 +297,6 @@ def register(
                 engine.get_function_address("handler")
             )
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-            _compiled[name] = engine
+            engine.detach()  # XLA or a late thread may run the code until the very end
+            _compiled.add(name)
     return name
