@@ -62,10 +62,12 @@ class Model(Parameterized):
 
     @property
     def sensors(self) -> dict[str, Sensor]:
+        """The sensors by name, in order."""
         return dict(zip(self._names, self._sensors, strict=True))
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The states' names, in the order of every vector and matrix."""
         return self.dynamics.states
 
     @property

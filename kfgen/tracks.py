@@ -336,6 +336,7 @@ class Tracks(eqx.Module):
 
     @property
     def lengths(self) -> Any:
+        """Each track's number of time stamps, (tracks,)."""
         lengths = through_vmap(lambda one: one.layout.by_track(one.layout.lengths), self)
         return lengths[..., 0] if self.single else lengths
 

@@ -101,8 +101,8 @@ class Polynomial(_Catalogued):
 
     The process noise is at most one of these, each one number or one for each axis:
 
-    - `q`: the density of continuous white noise on the highest derivative's rate (m²/s³ at degree
-      1).
+    - `q`: the density of continuous white noise on the highest derivative's rate; m²/s³ at
+      degree 1.
     - `sigma_acceleration`: an acceleration, m/s², drawn anew and held over each step.
     - `sigma_step`: a jump in the highest derivative at the end of each step.
 

@@ -39,8 +39,8 @@ class Dynamics(Parameterized):
     - `drift(s, p, t)` gives the rate of each state, as a dict; a state left out is constant.
     - `noise(s, p, t)` gives the spectral density of white noise on each rate, in (unit/s)² s,
       as a dict or a whole matrix.
-    - `step_noise(s, p, dt)` gives variances, or a matrix, added at the end of each step with dt >
-      0.
+    - `step_noise(s, p, dt)` gives variances, or a matrix, added at the end of each step that
+      is not zero.
     - `params` maps names to numbers, arrays or `Free`. A free parameter of the noise that starts
       positive or as a covariance stays so, unless it is given a `low` bound.
     - `initial` maps a state to its (mean, sigma) where there is no prior; either may be a

@@ -87,10 +87,12 @@ class Live:
 
     @property
     def status(self) -> Status:
+        """The `Status` flags so far."""
         return Status(0 if self._state is None else int(self._state.progress.status))
 
     @property
     def log_likelihood(self) -> float:
+        """That of the reports so far."""
         return 0.0 if self._state is None else float(self._state.progress.log_likelihood)
 
     @property
