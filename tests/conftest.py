@@ -1,3 +1,5 @@
+import gc
+import os
 from pathlib import Path
 
 import jax
@@ -8,6 +10,10 @@ import kfgen  # noqa: F401  (turns on 64-bit mode)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiling dominates the suite's time, and XLA's code for these small cases need not be fast.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__[:2] == (0, 10):  # its older emitters compile faster; later XLA has none
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+gc.set_threshold(200_000, 30, 1000)  # JAX's caches make every full collection slow
 
 
 @pytest.fixture(scope="session")
