@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import textbook
+from estimator_cases import field
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import solve_discrete_are
 from scipy.optimize import least_squares
@@ -47,11 +48,6 @@ def ragged_radar_data(seed, lengths=(20, 7, 13, 1, 20, 16, 9, 18, 20, 4)):
 
 def stacked(data):
     return kf.Tracks.stack([kf.Tracks(times, {"radar": z}) for times, z in data])
-
-
-def field(estimates, name):
-    value = getattr(estimates, name)
-    return np.asarray(next(iter(value.values())) if isinstance(value, dict) else value)
 
 
 @pytest.mark.parametrize(("seed", "backend"), [(0, "kernel"), (1, "kernel"), (2, "xla")])
